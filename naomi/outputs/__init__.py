@@ -1,0 +1,1 @@
+"""Indicators, and the files that hold them."""
