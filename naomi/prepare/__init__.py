@@ -1,0 +1,1 @@
+"""Turning the inputs into the tables that the model reads."""

@@ -1,0 +1,73 @@
+"""Checking a case without fitting it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from naomi.inputs.case import load_case
+from naomi.inputs.options import parse_options
+from naomi.inputs.problems import InputError, Problems
+from naomi.inputs.reading import read_each
+from naomi.prepare.assembly import Assembly
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    """What `check_case` found. The case can be fitted if `problems` is empty."""
+
+    problems: list[str]
+    warnings: list[str]
+    details: list[str]
+
+    def __str__(self) -> str:
+        sections = ["\n".join(self.details)] if self.details else []
+        for noun, messages in (("warning", self.warnings), ("problem", self.problems)):
+            if messages:
+                heading = f"{len(messages)} {noun}{'s' * (len(messages) > 1)}:"
+                sections.append("\n".join([heading, *(f"- {message}" for message in messages)]))
+        return "\n\n".join(sections if self.problems else [*sections, "No problems: the case is ready to fit."])
+
+
+def check_case(path: str | os.PathLike[str]) -> CheckReport:
+    """Read and prepare a case, going on past each problem to find the others."""
+    problems = Problems()
+    try:
+        case = load_case(Path(path), problems)
+    except InputError as error:
+        return CheckReport(error.problems, [], [])
+    options = parse_options(case.options, problems)
+    frames, sources = read_each(case.files, problems)
+    assembly = Assembly(frames, sources, options, problems)
+    try:
+        tables = assembly.run()
+    except InputError:
+        return CheckReport(list(problems), assembly.warnings(), _usage_lines(assembly.usage(), sources))
+    details = [*_usage_lines(tables["row_usage"], sources), "", *_model_lines(tables)]
+    return CheckReport([], tables["warnings"]["message"].tolist(), details)
+
+
+def _usage_lines(usage: pd.DataFrame, sources: dict[str, str]) -> list[str]:
+    lines = []
+    for role, counts in usage.groupby("file", sort=False):
+        used = counts["status"] == "used"
+        lines.append(f"{role} ({sources[role]}): {counts['rows'][used].sum():,} of {counts['rows'].sum():,} rows used")
+        lines.extend(f"  {row.rows:>9,} not used: {row.status}" for row in counts[~used].itertuples())
+    return lines
+
+
+def _model_lines(tables: dict[str, pd.DataFrame]) -> list[str]:
+    names = {
+        "survey_prevalence": "survey prevalence",
+        "survey_art_coverage": "survey ART coverage",
+        "survey_recency": "survey recent infection",
+        "anc": "ANC",
+        "art": "ART",
+    }
+    effects = tables["effects"]
+    return [
+        f"Quarter: {tables['settings']['calendar_quarter'][0]}. Districts: {len(tables['districts']):,}.",
+        f"Observations: {', '.join(f'{len(tables[name]):,} {label}' for name, label in names.items())}.",
+        *(f"Switched off: {row.effect}, as {row.reason}." for row in effects[~effects["included"]].itertuples()),
+    ]

@@ -1,0 +1,102 @@
+"""Observations from household surveys."""
+
+import pandas as pd
+
+from naomi.inputs.ages import AGE_GROUPS, age_range
+from naomi.inputs.options import Options
+from naomi.inputs.problems import InputError, Problems, choose_from, quoted
+from naomi.prepare.cells import SEXES, fits_strata, number_observations, observation_strata, refuse_overlap
+from naomi.prepare.geography import Geography
+from naomi.prepare.ledger import Ledger, each
+
+# For each indicator, the option that chooses its surveys and the table that holds its observations.
+_INDICATORS = {
+    "prevalence": ("survey_prevalence", "survey_prevalence"),
+    "art_coverage": ("survey_art_coverage", "survey_art_coverage"),
+    "recent_infected": ("survey_recently_infected", "survey_recency"),
+}
+_COLUMNS = ["observation", "survey_id", "area_id", "sex", "age_group", "estimate", "size", "count"]
+
+
+def check_survey_options(ledger: Ledger, options: Options) -> None:
+    rows, problems = ledger.rows, Problems()
+    present = rows[["indicator", "survey_id"]].drop_duplicates()
+    for indicator, (option, _) in _INDICATORS.items():
+        choices = sorted(present.loc[present["indicator"] == indicator, "survey_id"])
+        problems.extend(
+            f"Option {option}: {ledger.source} has no {indicator} rows for the survey {quoted(survey)}. "
+            f"{choose_from(survey, choices)}"
+            for survey in getattr(options, option)
+            if survey not in choices
+        )
+    if _size_column(options) not in rows and "use_kish" not in options.faulty:
+        problems.append(
+            f"{ledger.source}: there is no column {_size_column(options)}. Add it, or set the option "
+            f"use_kish = {str(not options.use_kish).lower()}."
+        )
+    problems.raise_any()
+
+
+def _size_column(options: Options) -> str:
+    return "n_eff_kish" if options.use_kish else "n_observations"
+
+
+def survey_tables(ledger: Ledger, geography: Geography, options: Options) -> dict[str, pd.DataFrame]:
+    usable, tables, problems = _usable_rows(ledger, geography, options), {}, Problems()
+    for indicator, (option, name) in _INDICATORS.items():
+        rows = number_observations(usable[usable["indicator"] == indicator], geography, first=["survey_id"])
+        tables[name], tables[f"{name}_strata"] = rows[_COLUMNS], observation_strata(rows, geography)
+        with problems.gather():
+            _report_unused_surveys(rows, indicator, getattr(options, option), options, ledger)
+            if options.use_survey_aggregate:
+                advice = f"With use_survey_aggregate, keep only {indicator} rows that do not overlap."
+                refuse_overlap(rows, tables[f"{name}_strata"], ledger.source, advice, within="survey_id")
+    problems.raise_any()
+    return tables
+
+
+def _usable_rows(ledger: Ledger, geography: Geography, options: Options) -> pd.DataFrame:
+    rows = ledger.keep(ledger.rows, ledger.rows["indicator"].isin(list(_INDICATORS)), "indicator not in the model")
+    chosen = pd.Series(False, rows.index)
+    for indicator, (option, _) in _INDICATORS.items():
+        chosen |= rows["indicator"].isin([indicator]) & rows["survey_id"].isin(getattr(options, option))
+    rows = ledger.keep(rows, chosen, "survey not chosen for this indicator")
+    rows = ledger.keep(rows, geography.in_scope(rows["area_id"]), "area outside the scope")
+    aggregate = options.use_survey_aggregate
+    rows = ledger.keep(rows, rows["area_id"].isin(list(geography.members)), "area smaller than a district", aggregate)
+    rows = ledger.keep(rows, fits_strata(rows), "age group splits a five-year group", aggregate)
+    if not aggregate:
+        rows = _single_strata(rows, geography, ledger)
+    size = rows[_size_column(options)] / options.deff
+    rows = rows.assign(size=size, count=size * rows["estimate"])
+    rows = ledger.keep(rows, rows["count"].notna(), "estimate or sample size is blank", warn=True)
+    return ledger.keep(rows, rows["size"] > 0, "sample size is 0")
+
+
+def _single_strata(rows: pd.DataFrame, geography: Geography, ledger: Ledger) -> pd.DataFrame:
+    larger = "area above the districts"
+    rows = ledger.keep(rows, each(rows["area_id"], lambda area: len(geography.members[area])) == 1, larger)
+    single = rows["sex"].isin(SEXES) & rows["age_group"].isin(AGE_GROUPS[:-1])
+    rows = ledger.keep(rows, single, "not one sex and one five-year age group under 80")
+    adult = each(rows["age_group"], lambda code: age_range(code)[0]) >= 15
+    rows = ledger.keep(rows, adult | (rows["indicator"] != "recent_infected"), "recent infection in children")
+    # A province of one district repeats that district's rows, and stands in for it only where it has none.
+    rank = {area: i for i, area in enumerate(geography.members)}
+    rows = rows.assign(rank=each(rows["area_id"], rank.get)).sort_values("rank")
+    rows = rows.assign(area_id=each(rows["area_id"], lambda area: geography.ids[geography.members[area][0]], object))
+    repeated = rows.duplicated(["indicator", "survey_id", "area_id", "sex", "age_group"], keep="last")
+    return ledger.keep(rows, ~repeated, larger)
+
+
+def _report_unused_surveys(
+    rows: pd.DataFrame, indicator: str, chosen: tuple[str, ...], options: Options, ledger: Ledger
+) -> None:
+    advice = "Check area_level and area_scope."
+    if not options.use_survey_aggregate:
+        advice = (
+            "A row must be for one district, one sex and one five-year age group, unless use_survey_aggregate = true."
+        )
+    if indicator == "prevalence" and chosen and rows.empty:
+        raise InputError(f"{ledger.source}: no prevalence row of {', '.join(chosen)} can be used. {advice}")
+    for survey in sorted(set(chosen).difference(rows["survey_id"].unique())):
+        ledger.warn(f"no {indicator} row of {survey} can be used. {advice}")
