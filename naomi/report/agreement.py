@@ -1,0 +1,103 @@
+"""How well each source of data agrees with the fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv, ndtri
+
+SOURCES = {
+    "survey_prevalence": "Survey: HIV prevalence",
+    "survey_art_coverage": "Survey: ART coverage",
+    "survey_recency": "Survey: recent infection",
+    "anc_prevalence": "Antenatal clinics: HIV prevalence",
+    "anc_art_coverage": "Antenatal clinics: already on ART",
+    "art": "ART clinics: people on treatment",
+}
+# Chance alone parts two 95% intervals less than once in twenty, so twice that share is a sign of conflict.
+MAX_SHARE_APART = 0.1
+# A total conflicts when chance cannot explain its gap, and the gap is also large enough to matter.
+TOTAL_LEVEL = 0.999
+MAX_TOTAL_GAP = 0.05
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """One source (and one survey, if it has several) beside the fit.
+
+    Attributes
+    ----------
+    points : DataFrame
+        ``area_id, sex, age_group, observed, data_lower, data_upper, mean, lower, upper`` and ``apart``, which is true
+        where the 95% intervals of the data and of the fit do not overlap.
+    observed, fitted : float
+        The whole source, pooled.
+    total_apart : bool
+        Whether those two conflict.
+    """
+
+    title: str
+    is_count: bool
+    points: pd.DataFrame
+    observed: float
+    fitted: float
+    total_apart: bool
+
+    @property
+    def n_apart(self) -> int:
+        return int(self.points["apart"].sum())
+
+    @property
+    def conflicts(self) -> bool:
+        return self.total_apart or self.n_apart > MAX_SHARE_APART * len(self.points)
+
+
+def compare_with_data(fitted: pd.DataFrame) -> list[Agreement]:
+    """One `Agreement` for each source and survey in ``Results.fitted`` that has anyone in its sample."""
+    agreements = []
+    for source, title in SOURCES.items():
+        rows = fitted[fitted["source"] == source]
+        if source != "art":
+            rows = rows[rows["size"] > 0]
+        for survey, group in rows.groupby(rows["survey_id"].astype(object).fillna("")):
+            compare = _compare_counts if source == "art" else _compare_proportions
+            agreements.append(compare(f"{title} ({survey})" if survey else title, group))
+    return agreements
+
+
+def _compare_counts(title: str, rows: pd.DataFrame) -> Agreement:
+    # The model's variance of a count is at most its mean.
+    margin = ndtri(0.975) * np.sqrt(np.maximum(rows["observed"], 1))
+    points = rows.assign(data_lower=np.maximum(rows["observed"] - margin, 0), data_upper=rows["observed"] + margin)
+    observed, fitted = float(rows["observed"].sum()), float(rows["mean"].sum())
+    beyond_chance = abs(observed - fitted) > ndtri((1 + TOTAL_LEVEL) / 2) * np.sqrt(fitted)
+    return _agreement(title, True, points, observed, fitted, beyond_chance)
+
+
+def _compare_proportions(title: str, rows: pd.DataFrame) -> Agreement:
+    # One sex and age in one district is a handful of people, so rows are pooled by area.
+    # Averaging the fit's bounds treats an area's rows as moving together, which errs on the wide side.
+    columns = ["observed", "mean", "lower", "upper"]
+    sums = rows[columns].mul(rows["size"], axis=0).join(rows["size"]).groupby(rows["area_id"], observed=True).sum()
+    points = sums[columns].div(sums["size"], axis=0).reset_index().assign(sex="", age_group="")
+    points["data_lower"], points["data_upper"] = _exact_interval(sums["observed"], sums["size"], 0.95)
+    total = sums.sum()
+    observed, fitted = float(total["observed"] / total["size"]), float(total["mean"] / total["size"])
+    lower, upper = _exact_interval(total["observed"], total["size"], TOTAL_LEVEL)
+    return _agreement(title, False, points, observed, fitted, not lower <= fitted <= upper)
+
+
+def _agreement(
+    title: str, is_count: bool, points: pd.DataFrame, observed: float, fitted: float, beyond_chance: bool
+) -> Agreement:
+    apart = (points["data_lower"] > points["upper"]) | (points["data_upper"] < points["lower"])
+    total_apart = bool(beyond_chance) and abs(observed - fitted) > MAX_TOTAL_GAP * fitted
+    return Agreement(title, is_count, points.assign(apart=apart), observed, fitted, total_apart)
+
+
+def _exact_interval(count: pd.Series | float, size: pd.Series | float, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Clopper and Pearson's interval, which holds for rare events and for counts that are not whole."""
+    yes, no, tail = np.asarray(count), np.asarray(size - count), (1 - level) / 2
+    lower = np.where(yes > 0, betaincinv(yes, no + 1, tail), 0.0)
+    upper = np.where(no > 0, betaincinv(yes + 1, no, 1 - tail), 1.0)
+    return lower, upper

@@ -1,0 +1,57 @@
+"""District boundaries as small SVG paths."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+# The map's longer side. Points are whole numbers, still finer than a pixel when zoomed to a province.
+EXTENT = 4000
+MAX_POINTS = 60_000
+# A district below this share of the frame, and far below its peers, gets a dot, or a city could not be seen.
+SPECK = 2e-4
+
+
+def map_shapes(polygons: np.ndarray) -> dict[str, Any]:
+    """The frame's ``width`` and ``height``, and each district's ``path``, ``box``, ``centre`` and ``speck`` flag."""
+    outlines = _simplify(_project(polygons))
+    sizes = shapely.area(outlines)
+    boxes = np.rint(shapely.bounds(outlines)).astype(int)
+    centres = np.rint(shapely.get_coordinates(shapely.point_on_surface(outlines))).astype(int)
+    specks = sizes < min(SPECK * EXTENT**2, 0.15 * np.median(sizes))
+    districts = [
+        {"path": _path(outline), "box": box.tolist(), "centre": centre.tolist(), "speck": bool(speck)}
+        for outline, box, centre, speck in zip(outlines, boxes, centres, specks, strict=True)
+    ]
+    return {"width": int(boxes[:, 2].max()), "height": int(boxes[:, 3].max()), "districts": districts}
+
+
+def _project(polygons: np.ndarray) -> np.ndarray:
+    """Fit the map in the frame with north up, keeping its shape if it is in degrees."""
+
+    def to_frame(points: np.ndarray) -> np.ndarray:
+        x, y = points.T
+        if np.abs(x).max() <= 360 and np.abs(y).max() <= 90:
+            if np.ptp(x % 360) < np.ptp(x) - 180:  # the country straddles the date line
+                x = x % 360
+            x = x * np.cos(np.radians((y.min() + y.max()) / 2))
+        return np.column_stack([x - x.min(), y.max() - y]) * EXTENT / max(np.ptp(x), np.ptp(y))
+
+    return shapely.transform(polygons, to_frame)
+
+
+def _simplify(polygons: np.ndarray) -> np.ndarray:
+    for tolerance in [1, 2, 4, 8, 16]:
+        outlines = shapely.simplify(polygons, tolerance, preserve_topology=False)
+        if shapely.get_num_coordinates(outlines).sum() <= MAX_POINTS:
+            break
+    return np.where(shapely.is_empty(outlines), shapely.envelope(polygons), outlines)
+
+
+def _path(outline: shapely.Geometry) -> str:
+    rings = []
+    for ring in shapely.get_rings(shapely.get_parts(outline)):
+        points = np.rint(shapely.get_coordinates(ring)[:-1]).astype(int)
+        steps = " ".join(map(str, np.diff(points, axis=0).ravel().tolist()))
+        rings.append(f"M{points[0, 0]} {points[0, 1]}l{steps}z".replace(" -", "-"))
+    return "".join(rings)

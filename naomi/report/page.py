@@ -1,0 +1,73 @@
+"""Put the page together."""
+
+import base64
+import hashlib
+from importlib import resources
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup
+
+from naomi.outputs.results import Results
+from naomi.report.agreement import compare_with_data
+from naomi.report.content import headlines, page_data, why_no_flows
+from naomi.report.verdict import judge
+from naomi.report.wording import people, percent, plural
+
+_SCRIPTS = ["common.js", "maps.js", "charts.js", "table.js"]
+_MOST_NAMES_IN_TITLE = 3
+
+
+def render_report(results: Results, areas: pd.DataFrame) -> str:
+    """Make the report of a fit: one HTML page that needs no other file and no network.
+
+    Parameters
+    ----------
+    results : Results
+        The summaries of the fit.
+    areas : DataFrame
+        ``Inputs.areas``, for the districts' boundaries.
+
+    Returns
+    -------
+    str
+        The page, to be saved as UTF-8.
+    """
+    agreements = compare_with_data(results.fitted)
+    data = page_data(results, areas, agreements)
+    largest = headlines(results)
+    script = "\n".join(map(_asset, _SCRIPTS))
+    return _template().render(
+        place=_place([area["name"] for area in largest]),
+        quarter=results.indicators["quarter_label"].iloc[0],
+        n_districts=len(results.tables["districts"]),
+        n_draws=len(results.draws),
+        verdict=judge(results.info, results.tables, agreements),
+        headlines=largest,
+        has_specks=any(district["speck"] for district in data["map"]["districts"]),
+        no_flows=why_no_flows(results.tables),
+        agreements=agreements,
+        row_usage=results.tables["row_usage"].to_dict("records"),
+        data=data,
+        style=Markup(_asset("report.css")),
+        script=Markup(script),
+        # The page's security policy lets only the script with this digest run.
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _place(names: list[str]) -> str:
+    if len(names) <= _MOST_NAMES_IN_TITLE:
+        return ", ".join(names)
+    return f"{names[0]} and {len(names) - 1} other areas"
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters["plural"] = plural
+    return environment.from_string(_asset("report.html"), globals={"people": people, "percent": percent})
+
+
+def _asset(name: str) -> str:
+    return (resources.files("naomi.report") / "assets" / name).read_text(encoding="utf-8")

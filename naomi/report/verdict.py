@@ -1,0 +1,176 @@
+"""A plain verdict on whether to trust a fit, and the checks behind it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import pandas as pd
+
+from naomi.report.agreement import Agreement
+from naomi.report.wording import plural
+
+Level = Literal["good", "note", "care", "stop"]
+
+_LABELS = {"good": "Passed", "note": "Note", "care": "Take care", "stop": "Failed"}
+_CONCLUSIONS = {
+    "good": (
+        "This fit can be trusted",
+        "The calculation finished properly, and the model agrees with the data. "
+        "The estimates are still only as good as the input files.",
+    ),
+    "care": (
+        "Use these estimates with care",
+        "The calculation finished, but look into the points below before you publish.",
+    ),
+    "stop": ("Do not use these estimates", "The numbers on this page are shown only to help you find the cause."),
+}
+_APPROXIMATE = (
+    "It is an approximation, so its intervals and the chances on the target maps are a little less exact than they "
+    "could be. For final figures, fit again with --method importance."
+)
+_METHODS = {
+    "eb": f"Empirical Bayes, the quickest method. {_APPROXIMATE}",
+    "aghq": f"Adaptive quadrature (AGHQ). {_APPROXIMATE}",
+    "pca-aghq": f"Adaptive quadrature on principal components (PCA-AGHQ). {_APPROXIMATE}",
+    "importance": "Importance sampling, an approximation that carries all the model's uncertainty into the intervals.",
+    "nuts": "Markov chain Monte Carlo (NUTS), the slowest method, and the most exact once its chains agree.",
+}
+_EFFECTS = {
+    "beta_lambda": "A national level of incidence that differs from Spectrum's",
+    "ui_lambda_x": "District differences in the risk of infection",
+    "u_rho_xs": "District differences in the gap between women's and men's prevalence",
+    "u_rho_a": "An age pattern of prevalence that differs from Spectrum's",
+    "u_rho_as": "A separate age pattern of prevalence for women",
+    "u_alpha_xs": "District differences in the gap between women's and men's ART coverage",
+    "u_alpha_a": "An age pattern of ART coverage that differs from Spectrum's",
+    "u_alpha_as": "A separate age pattern of ART coverage for women",
+    "u_alpha_xa": "District differences in children's ART coverage",
+}
+# A diagnostic's name, the range in which it is acceptable, and what to say when it is not.
+_DIAGNOSTICS = [
+    ("failed_nodes", 0, 0, "The calculation failed at {:,.0f} of its points, which were left out."),
+    ("pareto_k", -float("inf"), 0.7, "A few points carry too much weight (Pareto k is {:.2f}, above 0.7)."),
+    ("ess", 20, float("inf"), "The points are worth only {:.0f} independent ones (fewer than 20)."),
+    ("min_ess", 100, float("inf"), "The chains are worth only {:.0f} independent draws (fewer than 100)."),
+    ("max_rhat", 0, 1.01, "The chains do not agree with each other (R-hat is {:.3f}, above 1.01)."),
+    ("divergences", 0, 0, "The chains went astray {:,.0f} times (divergences)."),
+]
+# Below this, each end of a 95% interval rests on fewer than five draws.
+_FEWEST_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class Check:
+    """One thing that was looked at. `details` are for a statistician."""
+
+    level: Level
+    topic: str
+    finding: str
+    details: list[str] = field(default_factory=list)
+
+    @property
+    def label(self) -> str:
+        return _LABELS[self.level]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The worst of the checks, in words."""
+
+    level: Level
+    headline: str
+    advice: str
+    concerns: list[Check]
+    checks: list[Check]
+
+
+def judge(info: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], agreements: list[Agreement]) -> Verdict:
+    """Weigh ``Results.info``, the data that were used and their agreement with the fit."""
+    checks = [
+        _convergence(info),
+        *_precision(info),
+        _agreement(agreements),
+        *_warnings(info["warnings"]),
+        *_missing_data(tables),
+        *_switched_off(info["effects_switched_off"]),
+        _method(info),
+    ]
+    concerns = [check for level in ("stop", "care") for check in checks if check.level == level]
+    worst = concerns[0].level if concerns else "good"
+    return Verdict(worst, *_CONCLUSIONS[worst], concerns, checks)
+
+
+def _convergence(info: Mapping[str, Any]) -> Check:
+    if info["converged"]:
+        return Check("good", "Calculation", "It settled on an answer (it converged).", [info["verdict"]])
+    finding = (
+        "It did not settle on an answer (it did not converge). Run naomi check on the case file, correct what it finds "
+        "and fit again. If that does not help, try larger areas, or send fit.json to a statistician."
+    )
+    return Check("stop", "Calculation", finding, [info["verdict"]])
+
+
+def _precision(info: Mapping[str, Any]) -> Iterator[Check]:
+    faults = [
+        message.format(value)
+        for name, lowest, highest, message in _DIAGNOSTICS
+        if (value := info["diagnostics"].get(name)) is not None and not lowest <= value <= highest
+    ]
+    if faults:
+        finding = "The intervals may be inaccurate. Fit again with another --method, and see whether they change."
+        yield Check("care", "Precision", finding, faults)
+    if (n_draws := info["options"]["draws"]) < _FEWEST_DRAWS:
+        yield Check("care", "Draws", f"With only {n_draws} draws the intervals are rough. Fit again with --draws 1000.")
+
+
+def _agreement(agreements: list[Agreement]) -> Check:
+    conflicts = [source for source in agreements if source.conflicts]
+    if not conflicts:
+        return Check("good", "Data and fit", "The model follows every source of data about as closely as it should.")
+    finding = (
+        f"The model could not follow {'; '.join(f'“{source.title}”' for source in conflicts)}. "
+        "Sources may contradict each other: check those data, and the population figures."
+    )
+    details = [
+        f"{source.title}: {source.n_apart} of {plural(len(source.points), 'point')} in disagreement"
+        + (", and the overall level is off." if source.total_apart else ".")
+        for source in conflicts
+    ]
+    return Check("care", "Data and fit", finding, details)
+
+
+def _warnings(messages: list[str]) -> list[Check]:
+    if not messages:
+        return [Check("good", "Warnings", "There were none about the inputs, the calculation or the results.")]
+    return [Check("care", "Warning", message) for message in messages]
+
+
+def _missing_data(tables: Mapping[str, pd.DataFrame]) -> Iterator[Check]:
+    if tables["art"].empty and tables["survey_art_coverage"].empty:
+        basis = "on antenatal clinics alone" if tables["anc"]["positive"].sum() else "on no data at all"
+        finding = f"With no ART counts and no survey of coverage, it rests {basis}."
+        yield Check("care", "ART coverage", f"{finding} Do not use it, or the numbers on and off ART, for planning.")
+    elif tables["art"].empty:
+        yield Check("note", "ART counts", "None were used, so district coverage is less certain than it could be.")
+    if tables["anc"].empty:
+        yield Check("note", "Antenatal clinics", "No data were used, so do not use the ANC rows of indicators.csv.")
+    if tables["survey_recency"].empty:
+        finding = (
+            "With no survey of recent infection, it is Spectrum's, adjusted for each district's prevalence and "
+            "coverage. Its intervals leave out Spectrum's own uncertainty, so they are too narrow."
+        )
+        yield Check("note", "Incidence", finding)
+
+
+def _switched_off(effects: Mapping[str, str]) -> Iterator[Check]:
+    if effects:
+        details = [f"{_EFFECTS.get(name, 'An effect')} ({name}): {reason}" for name, reason in effects.items()]
+        finding = f"The data cannot inform {plural(len(effects), 'part')} of the model, which the fit left out."
+        yield Check("note", "Switched off", finding, details)
+
+
+def _method(info: Mapping[str, Any]) -> Check:
+    finding = _METHODS.get(info["method"], f"{info['method']}.")
+    if info["options"].get("correction") is False:
+        finding += " The mean correction was switched off, which shifts the estimates, those of incidence most."
+    return Check("note", "Method", finding)
