@@ -37,7 +37,9 @@ class Graph:
         if labels.has_duplicates:
             raise ValueError(f"The node {labels[labels.duplicated()][0]!r} is listed twice. List each node once.")
         if (first == second).any():
-            raise ValueError(f"The node {self.nodes[first[first == second][0]]!r} is its own neighbour. Drop that edge.")
+            raise ValueError(
+                f"The node {self.nodes[first[first == second][0]]!r} is its own neighbour. Drop that edge."
+            )
         self._pairs = np.unique(np.sort(np.column_stack([first, second]).astype(np.int64), axis=1), axis=0)
 
     @classmethod
@@ -69,7 +71,10 @@ class Graph:
         if matrix.shape != (len(labels), len(labels)):
             raise ValueError(f"`adjacency` has shape {matrix.shape}, but must be square with a row for each node.")
         uneven = sparse.coo_array(matrix != matrix.T)
-        for found, bad, fault in ((matrix, matrix.data != 1, "must be 0 or 1"), (uneven, uneven.data, "is not symmetric")):
+        for found, bad, fault in (
+            (matrix, matrix.data != 1, "must be 0 or 1"),
+            (uneven, uneven.data, "is not symmetric"),
+        ):
             if bad.any():
                 row, column = labels[found.row[bad][0]], labels[found.col[bad][0]]
                 raise ValueError(f"`adjacency` {fault} at row {row!r}, column {column!r}. Correct that entry.")

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from naomi.inputs.problems import InputError as InputError
     from naomi.inputs.reading import Inputs as Inputs
     from naomi.inputs.reading import read_inputs as read_inputs
+    from naomi.model import SimplifiedModel as SimplifiedModel
     from naomi.outputs.summarise import indicators as indicators
     from naomi.prepare.transformer import Prepare as Prepare
 
@@ -16,6 +17,7 @@ _MODULES = {
     "InputError": "naomi.inputs.problems",
     "Inputs": "naomi.inputs.reading",
     "Prepare": "naomi.prepare.transformer",
+    "SimplifiedModel": "naomi.model",
     "indicators": "naomi.outputs.summarise",
     "read_case": "naomi.inputs.case",
     "read_inputs": "naomi.inputs.reading",

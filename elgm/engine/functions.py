@@ -1,12 +1,12 @@
 """The elementary functions, each with three derivatives."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
-from typing import Any
 
 from elgm.engine.jit import strict_kernel
 

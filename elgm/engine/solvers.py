@@ -39,6 +39,10 @@ def _suggest_cholmod() -> None:
     )
 
 
+def best_solver() -> str:
+    return "scipy" if _cholmod() is None else "cholmod"
+
+
 def choose_solver(name: str) -> str:
     """Resolve "auto" to the best solver that is installed."""
     if name not in ("auto", "cholmod", "scipy"):
@@ -47,8 +51,7 @@ def choose_solver(name: str) -> str:
         raise ValueError("solver='cholmod' needs scikit-sparse: install elgm's `cholmod` extra, or use solver='auto'.")
     if name == "auto" and _cholmod() is None:
         _suggest_cholmod()
-        return "scipy"
-    return "cholmod" if name == "auto" else name
+    return best_solver() if name == "auto" else name
 
 
 @functools.cache
@@ -244,7 +247,7 @@ def inverse_diagonal(matrix: sparse.sparray) -> tuple[Floats, Factor]:
     """The diagonal of a sparse positive definite matrix's inverse, and its factor."""
     lower = sparse.csc_array(sparse.tril(matrix))
     lower.sort_indices()
-    analysis = Analysis(as_index(lower.indptr), as_index(lower.indices), "cholmod" if _cholmod() else "scipy")
+    analysis = Analysis(as_index(lower.indptr), as_index(lower.indices), best_solver())
     factor = Solver(analysis).factorise(lower.data)
     if factor is None:
         raise ValueError("The matrix is not positive definite.")

@@ -147,7 +147,9 @@ def selected_inverse(pattern: Pattern, values: Floats) -> Floats:
     for s in range(len(supernode) - 2, -1, -1):
         first, width = supernode[s], supernode[s + 1] - supernode[s]
         height = pointer[first + 1] - pointer[first]
-        _gather_inverse(pattern, owner, inverse, pattern.row[pointer[first] + width : pointer[first + 1]], block, places)
+        _gather_inverse(
+            pattern, owner, inverse, pattern.row[pointer[first] + width : pointer[first + 1]], block, places
+        )
         for j in range(width):
             for i in range(np.uint64(j), np.uint64(height)):
                 panel[np.uint64(j * height) + i] = values[np.uint64(pointer[first + j] - j) + i]

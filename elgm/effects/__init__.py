@@ -1,0 +1,1 @@
+"""Effect blocks: the latent field."""

@@ -1,0 +1,146 @@
+"""Effects over the nodes of a graph."""
+
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+import autograd.numpy as anp
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from elgm.effects.base import Effect, Layout
+from elgm.effects.constraints import compact_order, constraint_sd
+from elgm.engine.rows import Ints
+from elgm.engine.traced import Traced
+from elgm.graph import Graph
+from elgm.maths import LOG_2PI, normal_log_density
+from elgm.priors import Beta, PCMixing
+from elgm.tables import refuse
+
+
+class ICAR(Effect):
+    """An intrinsic conditional autoregression, scaled so that `sigma` is its typical standard deviation.
+
+    Parameters
+    ----------
+    column, sigma, slope, replicate, name
+        As for `Effect`.
+    graph : Graph
+        Every node gets a value, with or without data. Islands are independent.
+    constraint : {"component", "all"}
+        Which sums are held near zero: that of each component of two or more nodes, or one over all the nodes.
+    """
+
+    def __init__(
+        self,
+        column: Hashable,
+        graph: Graph,
+        *,
+        sigma: Any = None,
+        constraint: str = "component",
+        slope: Hashable | None = None,
+        replicate: Hashable | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(column, sigma=sigma, slope=slope, replicate=replicate, name=name)
+        self.graph = graph
+        self.constraint = constraint
+
+    def log_density(self, values: Any, levels: pd.Index, sigma: Any) -> Any:
+        return self._structured_log_density(values, sigma)
+
+    def _levels(self, columns: list[tuple[pd.Series, str]]) -> pd.Index:
+        if not isinstance(self.graph, Graph):
+            raise ValueError(f"{type(self).__name__}'s `graph` must be a Graph. Make one with Graph.from_edges(pairs).")
+        return pd.Index(self.graph.nodes, tupleize_cols=False)
+
+    def _locate(self, levels: pd.Index, values: pd.Series, source: str) -> Ints:
+        found = super()._locate(levels, values, source)
+        refuse(found < 0, values, source, "is not a node of the graph. Correct it, or add it to the graph's `nodes`")
+        return found
+
+    def _summed_groups(self) -> list[Ints]:
+        connected = [members for members in self.graph._members if len(members) > 1]
+        if self.constraint not in ("component", "all"):
+            raise ValueError(f"`constraint` must be 'component' or 'all', not {self.constraint!r}.")
+        if self.constraint == "all" and len(connected) != 1:
+            raise ValueError(
+                f"constraint='all' needs exactly one component of two or more nodes, and the graph has "
+                f"{len(connected)}. Use constraint='component'."
+            )
+        return connected if self.constraint == "component" else [np.arange(len(self.graph.nodes))]
+
+    def _constrained_groups(self, layout: Layout) -> list[Ints]:
+        return [compact_order(self.graph._laplacian, members) for members in self._summed_groups()]
+
+    def _whitening(self) -> tuple[sparse.csr_array, float]:
+        """A matrix D with precision D'D (a row for each edge, island and constraint), and its log determinant."""
+        graph, groups = self.graph, self._summed_groups()
+        (scale, log_determinant), (first, second) = graph._scaling, graph._pairs.T
+        nodes = sparse.eye_array(len(graph.nodes), format="csr")
+        islands = [members[0] for members in graph._members if len(members) == 1]
+        rows = [sparse.diags_array(scale[first] ** 0.5) @ (nodes[first] - nodes[second]), nodes[islands]]
+        for group, connected in zip(groups, (m for m in graph._members if len(m) > 1), strict=True):
+            rows.append(sparse.csr_array((np.ones(len(group)), group, [0, len(group)]), shape=(1, len(graph.nodes))))
+            log_determinant += np.log(len(connected) / constraint_sd(len(group)) ** 2)
+        return sparse.csr_array(sparse.vstack(rows)), log_determinant
+
+    def _row_precisions(self, n_rows: int) -> np.ndarray:
+        tight = [constraint_sd(len(group)) ** -2 for group in self._summed_groups()]
+        return np.concatenate([np.ones(n_rows - len(tight)), tight])
+
+    def _structured_log_density(self, values: Any, sigma: Any) -> Any:
+        contrasts, log_determinant = self._whitening()
+        white = values.mix(contrasts) if isinstance(values, Traced) else anp.dot(values, contrasts.toarray().T)
+        # The constraints' weights come last, so that their sums are of unit weights and cancel exactly.
+        squares = anp.sum((white / sigma) ** 2 * self._row_precisions(contrasts.shape[0]), axis=-1)
+        return 0.5 * (log_determinant - squares) - contrasts.shape[1] * (anp.log(sigma) + 0.5 * LOG_2PI)
+
+
+class BYM2(ICAR):
+    """The sum of an ICAR effect and independent noise, with total standard deviation `sigma` (Riebler et al. 2016).
+
+    Parameters
+    ----------
+    column, graph, sigma, constraint, slope, replicate, name
+        As for `ICAR`.
+    mixing : Prior, Hyperparameter or float, optional
+        The share of the variance that is spatial. The default is Beta(0.5, 0.5).
+    structured_name : str, optional
+        The name of the unit-variance ICAR part, which is in the latent field too. By default `<name>.structured`.
+    """
+
+    domains: ClassVar[dict[str, str]] = {"mixing": "unit", "sigma": "positive"}
+
+    def __init__(
+        self,
+        column: Hashable,
+        graph: Graph,
+        *,
+        sigma: Any = None,
+        mixing: Any = None,
+        constraint: str = "component",
+        slope: Hashable | None = None,
+        replicate: Hashable | None = None,
+        name: str | None = None,
+        structured_name: str | None = None,
+    ) -> None:
+        super().__init__(column, graph, sigma=sigma, constraint=constraint, slope=slope, replicate=replicate, name=name)
+        self.mixing = mixing
+        self.structured_name = structured_name
+
+    def _prior(self, argument: str, unit: float) -> Any:
+        if argument == "mixing" and isinstance(self.mixing, PCMixing):
+            return self.mixing._on_graph(self.graph.structure().toarray())
+        if argument == "mixing" and self.mixing is None:
+            return Beta(0.5, 0.5)
+        return super()._prior(argument, unit)
+
+    def _part_names(self, name: str) -> list[str]:
+        return [name, self.structured_name or f"{name}.structured"]
+
+    def _log_prior(self, parts: Any, layout: Layout, hyperparameters: dict[str, Any]) -> Any:
+        total, structured = parts[0], parts[1]
+        sigma, mixing = hyperparameters["sigma"], hyperparameters["mixing"]
+        noise = normal_log_density(total - sigma * mixing**0.5 * structured, sigma * (1 - mixing) ** 0.5)
+        return anp.sum(noise) + anp.sum(self._structured_log_density(structured, 1.0))

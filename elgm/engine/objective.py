@@ -1,0 +1,71 @@
+"""A scalar function of variables and parameters, with its sparse Hessian in the variables."""
+
+import numpy as np
+from scipy import sparse
+
+from elgm.engine.descent import descend
+from elgm.engine.functions import Floats
+from elgm.engine.hessian import assemble, assemble_backward, plan_hessian
+from elgm.engine.program import Program, new_state, second_order_sweep, value_and_gradient
+from elgm.engine.solvers import Analysis, Factor, Solver
+
+
+class Objective:
+    """The part that never changes: it is shared between threads, and pickled for other processes."""
+
+    def __init__(self, program: Program, n_variables: int, also: sparse.sparray, solver: str) -> None:
+        self.program = program
+        self.n_variables = n_variables
+        self.plan = plan_hessian(program, n_variables, also)
+        self.analysis = Analysis(self.plan.pointer, self.plan.row, solver)
+
+
+class Workspace:
+    """One thread's memory for an objective. `value` moves it to a point, and the other methods answer for that point."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.solver = Solver(objective.analysis)
+        self._work = np.ones(objective.plan.size[2])
+        self._work_adjoint = np.empty(objective.plan.size[2])
+        self._state = new_state(objective.program, self._work[1 : objective.plan.size[0]])
+        self._n_inputs = objective.n_variables
+
+    def value(self, variables: Floats, parameters: Floats) -> float:
+        self._n_inputs = len(variables) + len(parameters)
+        self._state.value[: len(variables)] = variables
+        self._state.value[len(variables) : self._n_inputs] = parameters
+        return value_and_gradient(self.objective.program, self._state)
+
+    @property
+    def variables(self) -> Floats:
+        return self._state.value[: self.objective.n_variables].copy()
+
+    @property
+    def gradient(self) -> Floats:
+        """In the variables and then the parameters."""
+        return self._state.adjoint[: self._n_inputs].copy()
+
+    def descend(self, value: float, factor: Factor, tolerance: float) -> float:
+        """Move downhill from the point with this value, as far as the factor is a useful guide. Returns the new value."""
+        return descend(self.objective.program, self._state, factor.analysis.pattern, factor.values, value, tolerance)
+
+    def hessian(self) -> Floats:
+        """The lower triangle, in the pattern of `objective.analysis`."""
+        return assemble(self.objective.plan, self._state, self._work)
+
+    def hessian_times(self, direction: Floats) -> Floats:
+        """The Hessian in all the inputs, times a vector of that length."""
+        state = self._state
+        return second_order_sweep(
+            self.objective.program, state, direction, np.zeros(len(state.partial)), np.zeros(len(state.value))
+        )
+
+    def half_log_determinant_gradient(self, inverse: Floats) -> Floats:
+        """The gradient of log det H / 2 in all the inputs, straight after `hessian`, from H's selected inverse."""
+        plan, adjoint = self.objective.plan, self._work_adjoint
+        seed = inverse.copy()
+        seed[self.objective.analysis.diagonal] *= 0.5
+        assemble_backward(plan, self._work, seed, adjoint)
+        partial, curvature = adjoint[1 : plan.size[0]], adjoint[plan.size[0] : plan.size[1]]
+        return second_order_sweep(self.objective.program, self._state, np.zeros(self._n_inputs), partial, curvature)

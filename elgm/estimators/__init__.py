@@ -1,0 +1,1 @@
+"""The estimators, which share one interface."""

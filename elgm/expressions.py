@@ -1,0 +1,293 @@
+"""Expressions: formulas in columns, effects and hyperparameters, which hold no data.
+
+An expression has one value for each row of the table on which it is evaluated. A likelihood names that table, and
+`sum` and `take` read from another.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from elgm.engine.traced import Traced
+from elgm.tables import Table, Tables, refuse
+
+Keys = Hashable | Sequence[Hashable] | Mapping[Hashable, Hashable]
+
+
+class Scope(Protocol):
+    """What an expression needs from the model that evaluates it."""
+
+    tables: Tables
+
+    def evaluate(self, expression: "Expression", table: str | None) -> Traced: ...
+
+    def constant(self, value: Any) -> Traced: ...
+
+    def parameter(self, block: "Expression", table: str | None) -> Traced: ...
+
+
+class Expression:
+    """Base class of all that combines with `+ - * / **`, `exp`, `log`, `expit`, `softmax` and `apply`."""
+
+    __array_ufunc__ = None  # NumPy's numbers then defer to the operators below.
+    _precedence = 9
+
+    def sum(self, over: str | None = None, by: Keys = ()) -> "Expression":
+        """For each row, the sum over the rows of table `over` that match it in the columns `by`.
+
+        `over` defaults to the row's own table. `by` is a column, a list, or a mapping from columns here to columns of
+        `over`. With no columns, every row matches. A row that matches nothing is an error.
+        """
+        return _Lookup("sum", self, over, by)
+
+    def take(self, source: str, by: Keys) -> "Expression":
+        """For each row, the value at the one row of table `source` that matches it in the columns `by`."""
+        return _Lookup("take", self, source, by)
+
+    def on(self, table: str) -> "Placed":
+        """Say on which table to evaluate an output, where `X` has several."""
+        return Placed(self, table)
+
+    def _operands(self, table: str | None) -> list[tuple["Expression", str | None]]:
+        return []
+
+    def _evaluate(self, scope: Scope, table: str | None) -> Traced:
+        return scope.parameter(self, table)
+
+    def _describe(self, show: Callable[["Expression"], str]) -> str:
+        return repr(self)
+
+    def __add__(self, other: Any) -> "Expression":
+        return _Operation("+", self, other)
+
+    def __radd__(self, other: Any) -> "Expression":
+        return self if isinstance(other, int) and other == 0 else _Operation("+", other, self)
+
+    def __sub__(self, other: Any) -> "Expression":
+        return _Operation("-", self, other)
+
+    def __rsub__(self, other: Any) -> "Expression":
+        return _Operation("-", other, self)
+
+    def __mul__(self, other: Any) -> "Expression":
+        return _Operation("*", self, other)
+
+    def __rmul__(self, other: Any) -> "Expression":
+        return _Operation("*", other, self)
+
+    def __truediv__(self, other: Any) -> "Expression":
+        return _Operation("/", self, other)
+
+    def __rtruediv__(self, other: Any) -> "Expression":
+        return _Operation("/", other, self)
+
+    def __pow__(self, other: Any) -> "Expression":
+        return _Operation("**", self, other)
+
+    def __rpow__(self, other: Any) -> "Expression":
+        return _Operation("**", other, self)
+
+    def __neg__(self) -> "Expression":
+        return _Operation("*", -1, self)
+
+
+@dataclass(frozen=True)
+class Placed:
+    expression: Expression
+    table: str | None
+
+
+def as_expression(value: Any) -> Expression:
+    """Text names a column, and a number is itself."""
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, str):
+        return Column(value)
+    if isinstance(value, int | float | np.number) and np.isfinite(value):
+        return _Constant(float(value))
+    raise TypeError(
+        f"Expected an expression, a column's name or a finite number, not {value!r:.80}. A model holds no data: "
+        "put the values in a column of X, and name it."
+    )
+
+
+class _Formula(Expression):
+    def __repr__(self) -> str:
+        return self._describe(repr)
+
+
+@dataclass(eq=False, repr=False)
+class _Constant(_Formula):
+    value: float
+
+    def _evaluate(self, scope: Scope, table: str | None) -> Traced:
+        return scope.constant([self.value])
+
+    def _describe(self, show: Callable[[Expression], str]) -> str:
+        return f"{self.value:g}"
+
+
+@dataclass(eq=False, repr=False)
+class Column(_Formula):
+    """A numeric column of `X`, with no coefficient: an offset, an exposure or a weight.
+
+    Examples
+    --------
+    >>> log(Column("exposure")) + 1
+    log(exposure) + 1
+    """
+
+    name: Hashable
+
+    def _evaluate(self, scope: Scope, table: str | None) -> Traced:
+        return scope.constant(scope.tables[table].numbers(self.name))
+
+    def _describe(self, show: Callable[[Expression], str]) -> str:
+        return self.name if isinstance(self.name, str) else f"x{self.name}"
+
+
+class _Call(_Formula):
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function = function
+        self.arguments = [as_expression(argument) for argument in arguments]
+
+    def _operands(self, table: str | None) -> list[tuple[Expression, str | None]]:
+        return [(argument, table) for argument in self.arguments]
+
+    def _evaluate(self, scope: Scope, table: str | None) -> Traced:
+        return scope.constant(self.function(*(scope.evaluate(argument, table) for argument in self.arguments)))
+
+    def _describe(self, show: Callable[[Expression], str]) -> str:
+        return f"{getattr(self.function, '__name__', 'function')}({', '.join(map(show, self.arguments))})"
+
+
+_OPERATORS = {"+": (np.add, 1), "-": (np.subtract, 1), "*": (np.multiply, 2), "/": (np.divide, 2), "**": (np.power, 3)}
+
+
+class _Operation(_Call):
+    def __init__(self, symbol: str, left: Any, right: Any) -> None:
+        function, self._precedence = _OPERATORS[symbol]
+        super().__init__(function, left, right)
+        self.symbol = symbol
+
+    def _describe(self, show: Callable[[Expression], str]) -> str:
+        left, right = self.arguments
+        first = _bracket(left, show, self._precedence + (self.symbol == "**"))
+        return f"{first} {self.symbol} {_bracket(right, show, self._precedence + (self.symbol in '-/'))}"
+
+
+def _bracket(expression: Expression, show: Callable[[Expression], str], precedence: int) -> str:
+    text = show(expression)
+    return f"({text})" if expression._precedence < precedence and " " in text else text
+
+
+@dataclass(eq=False, repr=False)
+class _Lookup(_Formula):
+    kind: str
+    operand: Expression
+    source: str | None
+    by: Keys
+
+    def _operands(self, table: str | None) -> list[tuple[Expression, str | None]]:
+        return [(self.operand, table if self.source is None else self.source)]
+
+    def _evaluate(self, scope: Scope, table: str | None) -> Traced:
+        [(operand, source)] = self._operands(table)
+        here, there = scope.tables[table], scope.tables[source]
+        wanted, offered, n_keys = _key_codes(here, there, self.by)
+        matches = np.bincount(offered, minlength=n_keys)[wanted]
+        if len(here) and (matches.min() == 0 or (self.kind == "take" and matches.max() > 1)):
+            columns = list(_key_pairs(self.by))
+            keys = here.frame[columns[0]] if len(columns) == 1 else here.frame[columns].apply(tuple, axis=1)
+            place = here.describe(columns[0] if len(columns) == 1 else tuple(columns))
+            refuse(matches == 0, keys, place, f"matches no row of table {source!r}")
+            refuse(matches > 1, keys, place, f"matches several rows of table {source!r}. Use `sum` to add them up")
+        values = scope.evaluate(operand, source).broadcast_to((len(there),))
+        if self.kind == "take":
+            row_of_key = np.zeros(n_keys, dtype=np.int64)
+            row_of_key[offered] = np.arange(len(there))
+            return values[row_of_key[wanted]]
+        return _group_totals(values, offered, n_keys)[wanted]
+
+    def _describe(self, show: Callable[[Expression], str]) -> str:
+        source = "" if self.source is None else f"{self.source!r}, "
+        return f"{_bracket(self.operand, show, 9)}.{self.kind}({source}by={self.by!r})"
+
+
+@dataclass(eq=False, repr=False)
+class _Softmax(_Formula):
+    operand: Expression
+    by: Keys
+
+    def _operands(self, table: str | None) -> list[tuple[Expression, str | None]]:
+        return [(self.operand, table)]
+
+    def _evaluate(self, scope: Scope, table: str | None) -> Traced:
+        here = scope.tables[table]
+        group, _, n_groups = _key_codes(here, here, self.by)
+        score = scope.evaluate(self.operand, table).broadcast_to((len(here),))
+        # Scores relative to each group's first keep exp in range when they are all large.
+        weight = np.exp(score - score[np.unique(group, return_index=True)[1][group]])
+        return weight / _group_totals(weight, group, n_groups)[group]
+
+    def _describe(self, show: Callable[[Expression], str]) -> str:
+        return f"softmax({show(self.operand)}, by={self.by!r})"
+
+
+def _key_pairs(by: Any) -> dict[Hashable, Hashable]:
+    if isinstance(by, Mapping):
+        return dict(by)
+    return {column: column for column in (by if isinstance(by, list | tuple) else [by])}
+
+
+def _key_codes(here: Table, there: Table, by: Keys) -> tuple[np.ndarray, np.ndarray, int]:
+    """Number the keys of both tables alike."""
+    code, n_keys = np.zeros(len(here) + len(there), dtype=np.int64), 1
+    for own, other in _key_pairs(by).items():
+        part, labels = pd.factorize(np.concatenate([here.column(own).to_numpy(), there.column(other).to_numpy()]))
+        code, distinct = pd.factorize(code * len(labels) + part)
+        n_keys = len(distinct)
+    return code[: len(here)], code[len(here) :], n_keys
+
+
+def _group_totals(values: Any, group: np.ndarray, n_groups: int) -> Any:
+    entries = (np.ones(len(group)), (group, np.arange(len(group))))
+    return values.mix(sparse.csr_array(entries, shape=(n_groups, len(group))))
+
+
+def apply(function: Callable[..., Any], *arguments: Any) -> Expression:
+    """A pointwise function of expressions, columns and numbers, written with `autograd.numpy`.
+
+    Examples
+    --------
+    >>> import autograd.numpy as anp
+    >>> apply(anp.tanh, "dose")
+    tanh(dose)
+    """
+    if not callable(function) or not arguments:
+        raise TypeError("apply takes a function and then the expressions to apply it to.")
+    return _Call(function, *arguments)
+
+
+def exp(x: Any) -> Expression:
+    """The exponential of an expression."""
+    return _Call(np.exp, x)
+
+
+def log(x: Any) -> Expression:
+    """The natural logarithm of an expression."""
+    return _Call(np.log, x)
+
+
+def expit(x: Any) -> Expression:
+    """The inverse logit of an expression, 1 / (1 + exp(-x))."""
+    return _Call(special.expit, x)
+
+
+def softmax(x: Any, by: Keys) -> Expression:
+    """exp(x), divided by its sum over the rows that are equal in the columns `by`."""
+    return _Softmax(as_expression(x), by)

@@ -1,0 +1,1 @@
+"""Inference as plain functions of a compiled problem. Nothing here imports pandas or scikit-learn."""

@@ -1,0 +1,196 @@
+"""The hyperparameters' mode, the curvature there, and the verdict on both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elgm.engine.functions import Floats
+from elgm.errors import FitError
+from elgm.inference.laplace import Laplace, Point
+from elgm.inference.parallel import Runner, progress_bar
+from elgm.inference.problem import Problem, name_direction
+
+_STAGE = "the search for the hyperparameters' mode"
+_LONGEST_STEP = 2.0
+# On a log or logit scale, a standard deviation above this means that the density is all but flat.
+_WEAK_SD = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Where the search ended. `covariance` inverts `curvature`, with weak directions limited so that it is usable."""
+
+    theta: Floats
+    mode: Floats
+    log_density: float
+    gradient: Floats
+    curvature: Floats
+    covariance: Floats
+    converged: bool
+    verdict: str
+    n_iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    point: Point
+    gradient: Floats
+
+
+def find_optimum(runner: Runner, start: Floats, max_iter: int, tolerance: float) -> Optimum:
+    """BFGS on the exact gradient, finished with Newton steps. `tolerance` is in posterior standard deviations."""
+    problem = runner.problem
+    laplace = Laplace(problem)
+    point = laplace.evaluate(start, np.zeros(problem.n_latent), f"the start of {_STAGE}")
+    current = _Iterate(point, laplace.expand(point).gradient)
+    if not np.isfinite(current.gradient).all():
+        raise FitError(f"The gradient is not finite at the start of {_STAGE}, at {problem.describe(start)}.")
+    covariance, iterations = np.diag(1 / np.maximum(abs(current.gradient), 1.0)), 0
+    for _ in range(6):
+        current, covariance, steps = _climb(laplace, current, covariance, max_iter - iterations, tolerance)
+        iterations += steps
+        curvature = _curvature(runner, current, covariance)
+        covariance, weak, lowest = _invert(problem, curvature)
+        distance = float(np.sqrt(current.gradient @ covariance @ current.gradient))
+        if iterations >= max_iter:
+            break
+        if lowest is not None and distance < 10 * tolerance:
+            if (escape := _escape(laplace, current, lowest)) is None:
+                break
+            current = escape
+        elif distance < 10 * tolerance or steps == 0:
+            break
+    converged, verdict = _judge(problem, current.gradient, covariance, weak, distance > max(0.01, 10 * tolerance))
+    if iterations >= max_iter and not converged:
+        verdict += f" The search used all of max_iter={max_iter}: raise it."
+    point = current.point
+    return Optimum(
+        point.theta,
+        point.mode,
+        point.log_density,
+        current.gradient,
+        curvature,
+        covariance,
+        converged,
+        verdict,
+        iterations,
+    )
+
+
+def _climb(
+    laplace: Laplace, current: _Iterate, covariance: Floats, max_iter: int, tolerance: float
+) -> tuple[_Iterate, Floats, int]:
+    with progress_bar("Finding the mode") as bar:
+        for iteration in range(max_iter):
+            direction = covariance @ current.gradient
+            distance = np.sqrt(abs(current.gradient @ direction))
+            following = _line_search(laplace, current, direction, distance) if distance > tolerance else None
+            if following is None:
+                return current, covariance, iteration
+            move, change = following.point.theta - current.point.theta, current.gradient - following.gradient
+            covariance, current = _update(covariance, move, change), following
+            bar.update()
+    return current, covariance, max_iter
+
+
+def _update(covariance: Floats, move: Floats, change: Floats) -> Floats:
+    """BFGS, scaled up first when the step proved too short, which the plain update is slow to learn."""
+    bend = move @ change
+    if bend <= 1e-10 * np.linalg.norm(move) * np.linalg.norm(change):
+        return 2 * covariance
+    covariance = covariance * np.clip(bend / (change @ covariance @ change), 1.0, 2.0)
+    projector = np.eye(len(move)) - np.outer(move, change) / bend
+    return projector @ covariance @ projector.T + np.outer(move, move) / bend
+
+
+def _line_search(laplace: Laplace, current: _Iterate, direction: Floats, distance: float) -> _Iterate | None:
+    """The first point along the direction that is better. Where the inner search fails, it backs off."""
+    origin, slope = current.point, current.gradient @ direction
+    longest = abs(direction[~laplace.problem.has_units]).max(initial=0.0)
+    stride = min(1.0, _LONGEST_STEP / longest) if longest else 1.0
+    # Far from the optimum, a rough inner mode is enough.
+    tolerance = float(np.clip(1e-3 * distance**2, 1e-8, 1e-3))
+    noise = 1e-12 * abs(origin.log_density) + 30 * tolerance
+    for _ in range(20):
+        try:
+            point = laplace.evaluate(origin.theta + stride * direction, origin.mode, _STAGE, origin.factor, tolerance)
+        except FitError:
+            stride *= 0.25
+            continue
+        gain = point.log_density - origin.log_density
+        if gain >= 1e-4 * stride * slope - noise:
+            gradient = laplace.expand(point).gradient
+            if np.isfinite(gradient).all():
+                return _Iterate(point, gradient)
+        stride *= float(np.clip(np.nan_to_num(0.5 * stride * slope / (stride * slope - gain)), 0.1, 0.5))
+    return None
+
+
+def _curvature(runner: Runner, current: _Iterate, covariance: Floats) -> Floats:
+    """Minus the Hessian, by differences of the exact gradient."""
+    size = len(current.gradient)
+    steps = 2e-5 * np.minimum(np.sqrt(np.diag(covariance)), np.where(runner.problem.has_units, np.inf, 1.0))
+    steps = np.maximum(steps, 2e-6 * ~runner.problem.has_units)
+    groups = np.array_split(np.diag(steps), min(size, 2 + size // 16)) if size else []
+    tasks = [(current.point.theta, current.point.mode, moves) for moves in groups]
+    changes = np.vstack([np.zeros((0, size)), *runner.map(_gradient_changes, tasks, size, "Measuring the curvature")])
+    slopes = -changes / steps[:, None]
+    return (slopes + slopes.T) / 2
+
+
+def _gradient_changes(laplace: Laplace, theta: Floats, mode: Floats, moves: Floats) -> Floats:
+    stage = "the measurement of the curvature at the mode"
+    centre = laplace.evaluate(theta, mode, stage, tolerance=1e-9)
+    gradient = laplace.expand(centre).gradient
+    points = (laplace.evaluate(theta + move, centre.mode, stage, centre.factor, 1e-9) for move in moves)
+    changes = np.array([laplace.expand(point).gradient - gradient for point in points])
+    if not np.isfinite(changes).all():
+        raise FitError(f"The gradient is not finite during {stage}, at {laplace.problem.describe(theta)}.")
+    return changes
+
+
+def _invert(problem: Problem, curvature: Floats) -> tuple[Floats, list[Floats], Floats | None]:
+    """A covariance, the weak directions, and the direction of negative curvature if there is one."""
+    own = np.diag(curvature)
+    scale = np.where(problem.has_units & (own > 0), 1 / np.sqrt(np.where(own > 0, own, 1.0)), 1.0)
+    # Parameters with units are measured in their own conditional sd, with room for strong correlation.
+    scale = scale * np.where(problem.has_units, 30.0, 1.0)
+    values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
+    axes = scale[:, None] * vectors
+    covariance = (axes / np.maximum(abs(values), _WEAK_SD**-2)) @ axes.T
+    weak = list(vectors.T[values < _WEAK_SD**-2])
+    return covariance, weak, axes[:, 0] if len(values) and values[0] < -1e-4 else None
+
+
+def _escape(laplace: Laplace, current: _Iterate, direction: Floats) -> _Iterate | None:
+    """Leave a saddle along its direction of negative curvature."""
+    origin = current.point
+    for stride in (1.0, -1.0, 0.1, -0.1):
+        try:
+            point = laplace.evaluate(origin.theta + stride * direction, origin.mode, _STAGE, origin.factor)
+        except FitError:
+            continue
+        if point.log_density > origin.log_density + 1e-6:
+            return _Iterate(point, laplace.expand(point).gradient)
+    return None
+
+
+def _judge(
+    problem: Problem, gradient: Floats, covariance: Floats, weak: list[Floats], unfinished: bool
+) -> tuple[bool, str]:
+    faults = []
+    if unfinished:
+        step = covariance @ gradient
+        rising = name_direction(problem.hyper_names, step / np.sqrt(np.diag(covariance)))
+        faults.append(
+            f"the mode is still about {np.sqrt(gradient @ step):.2g} standard deviations away, along {rising}"
+        )
+    if weak:
+        directions = "; ".join(name_direction(problem.hyper_names, direction) for direction in weak)
+        faults.append(
+            f"the density is flat or curves upwards along {directions}. The data do not determine these weak "
+            "directions, so give them an informative prior, or fix them"
+        )
+    if faults:
+        return False, f"Not converged: {', and '.join(faults)}."
+    return True, "Converged: the gradient is zero and the density curves downwards in every direction."

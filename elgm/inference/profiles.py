@@ -1,0 +1,89 @@
+"""The Laplace density along lines through the hyperparameters' mode."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+
+from elgm.engine.functions import Floats
+from elgm.errors import FitError
+from elgm.inference.laplace import Laplace
+from elgm.inference.nodes import evaluate_node
+from elgm.inference.optimum import Optimum
+from elgm.inference.parallel import Runner
+
+_DISTANCES = (1.0, 2.0, 3.5, 6.0, 10.0, 16.0)
+_ENOUGH_DROP = 4.0
+_TAIL_DROP = 14.0
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The log density, less that at the mode, and the latent mode, at some multiples of a direction."""
+
+    distance: Floats
+    log_density: Floats
+    mode: Floats
+
+    def tabulate(self, size: int = 601) -> tuple[Floats, Floats]:
+        """A fine grid of distances and the log density there: a spline, continued by straight tails."""
+        x, y = self.distance, self.log_density
+        if len(x) < 3 or x[0] == 0 or x[-1] == 0:
+            grid = np.linspace(-5, 5, size)
+            return grid, -0.5 * grid**2
+        # The signed root of the drop is straight for a Gaussian, and gently curved for most else.
+        monotone = (np.diff(y[x <= 0]) > 0).all() and (np.diff(y[x >= 0]) < 0).all()
+        root = CubicSpline(x, np.sign(x) * np.sqrt(-2 * y), bc_type="natural") if monotone else None
+        inner = np.linspace(x[0], x[-1], size - 100)
+        values = PchipInterpolator(x, y)(inner) if root is None else -0.5 * root(inner) ** 2
+        steps = np.linspace(0, 1, 51)[1:]
+        tails = []
+        for end, inside in ((0, 1), (-1, -2)):
+            slope = max((values[inside] - values[end]) / (inner[1] - inner[0]), 0.3)
+            length = max(_TAIL_DROP + values[end], 1.0) / slope
+            tails.append((length * steps, values[end] - slope * length * steps))
+        grid = np.concatenate([x[0] - tails[0][0][::-1], inner, x[-1] + tails[1][0]])
+        return grid, np.concatenate([tails[0][1][::-1], values, tails[1][1]])
+
+
+def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats) -> list[Profile]:
+    """One profile for each column of `directions`, which should each be about one standard deviation long."""
+    tasks = [(optimum.theta, optimum.mode, direction) for direction in directions.T]
+    return runner.map(_trace, tasks, 7 * len(tasks), "Profiling the hyperparameters")
+
+
+def _trace(laplace: Laplace, theta: Floats, mode: Floats, direction: Floats) -> Profile:
+    centre = laplace.restore(theta, mode)
+    points = {0.0: centre}
+    for sign in (-1.0, 1.0):
+        last, reached, pending = centre, 0.0, list(_DISTANCES)
+        for _ in range(2 * len(_DISTANCES)):
+            distance = pending[0]
+            try:
+                point = evaluate_node(laplace, theta + sign * distance * direction, last.mode, mode, last.factor)
+            except FitError:
+                point = None
+            # A failure, or a fall too steep to interpolate, is replaced by a point half as far on.
+            if point is None or not point.log_density > centre.log_density - 6 * _ENOUGH_DROP:
+                pending = [(reached + distance) / 2]
+                continue
+            points[sign * distance], last, reached, pending = point, point, distance, pending[1:]
+            if not pending or point.log_density < centre.log_density - _ENOUGH_DROP:
+                break
+    distances = sorted(points)
+    log_density = np.array([points[d].log_density - centre.log_density for d in distances])
+    return Profile(np.array(distances), log_density, np.array([points[d].mode for d in distances]))
+
+
+def hyper_marginals(runner: Runner, optimum: Optimum) -> list[tuple[Floats, Floats]]:
+    """For each hyperparameter, a grid of its values and its log density, with the others at their conditional mean."""
+    sd = np.sqrt(np.diag(optimum.covariance))
+    tables = [profile.tabulate() for profile in trace_profiles(runner, optimum, optimum.covariance / sd)]
+    return [(optimum.theta[j] + sd[j] * grid, log_density) for j, (grid, log_density) in enumerate(tables)]
+
+
+def cumulative(grid: Floats, log_density: Floats) -> Floats:
+    """The distribution function on the grid, by the trapezium rule."""
+    density = np.exp(log_density - log_density.max())
+    total = np.concatenate([[0.0], np.cumsum(np.diff(grid) * (density[1:] + density[:-1]))])
+    return total / total[-1]

@@ -1,0 +1,1 @@
+"""Likelihood blocks: how observations depend on expressions."""

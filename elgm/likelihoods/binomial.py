@@ -1,0 +1,215 @@
+"""Likelihoods for successes out of trials."""
+
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from elgm.engine.functions import Floats
+from elgm.expressions import Expression, Keys, as_expression
+from elgm.likelihoods.base import Likelihood, Observed
+from elgm.maths import gammaln, normal_log_density, xlogy
+from elgm.tables import Table
+
+
+def _log_mass(y: Floats, trials: Any, probability: Any) -> Any:
+    ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+    return xlogy(y, probability) + xlogy(trials - y, 1 - probability) + ways
+
+
+def _cdf(y: Floats, trials: Floats, probability: Floats) -> Floats:
+    """The binomial distribution function, continued to fractions through the incomplete beta function."""
+    inside = (y > -1) & (y < trials)
+    value = special.betainc(np.where(inside, trials - y, 1), np.where(inside, y + 1, 1), 1 - probability)
+    return np.where(inside, value, y >= trials)
+
+
+class XBin(Likelihood):
+    """The binomial with its factorials written as gamma functions, so that counts need not be whole.
+
+    It suits weighted surveys: `trials` is the effective sample size, and the response is that times the estimate.
+
+    Parameters
+    ----------
+    probability : Expression
+    trials : str or float, default 1
+        A column, or one number for all rows.
+    table, response, name
+        As for `Likelihood`.
+    """
+
+    discrete = True
+    _whole: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        probability: Any,
+        trials: Any = 1,
+        *,
+        table: str | None = None,
+        response: Hashable | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.probability = probability
+        self.trials = trials
+        self._place(table, response, name)
+
+    def log_density(self, y: Floats, probability: Any, trials: Any) -> Any:
+        return _log_mass(y, trials, probability)
+
+    def cdf(self, y: Floats, probability: Floats, trials: Floats) -> Floats:
+        return _cdf(y, trials, probability)
+
+    def sample(self, rng: np.random.Generator, probability: Floats, trials: Floats) -> Floats:
+        """Whole trials, and one more that counts for the fraction left over. The mean is exact."""
+        probability, trials = np.broadcast_arrays(probability, trials)
+        whole = np.floor(trials + 1e-8)
+        return rng.binomial(whole.astype(np.int64), probability) + (trials - whole) * rng.binomial(1, probability)
+
+    def _arguments(self) -> dict[str, Expression]:
+        return {"probability": as_expression(self.probability), "trials": as_expression(self.trials)}
+
+    def _check(self, responses: list[Observed], table: Table) -> None:
+        _check_successes(self.trials, responses, table, self._whole)
+
+
+class Binomial(XBin):
+    """Whole numbers of successes in whole numbers of trials. The parameters are those of `XBin`."""
+
+    _whole = True
+
+
+class NestedBinomial(Likelihood):
+    """Two counts: successes out of the trials, and then successes out of those.
+
+    Parameters
+    ----------
+    probability, nested_probability : Expression
+        Of the first success, and of the second given the first.
+    trials : str or float
+    response : pair of str, optional
+        The two columns of counts. By default `y`, which then has two columns.
+    table, name
+        As for `Likelihood`.
+    """
+
+    discrete = True
+    _n_responses = 2
+
+    def __init__(
+        self,
+        probability: Any,
+        nested_probability: Any,
+        trials: Any,
+        *,
+        table: str | None = None,
+        response: tuple[Hashable, Hashable] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.probability = probability
+        self.nested_probability = nested_probability
+        self.trials = trials
+        self._place(table, response, name)
+
+    def log_density(self, y: Floats, probability: Any, nested_probability: Any, trials: Any) -> Any:
+        return _log_mass(y[..., 0], trials, probability) + _log_mass(y[..., 1], y[..., 0], nested_probability)
+
+    def cdf(self, y: Floats, probability: Floats, nested_probability: Floats, trials: Floats) -> Floats:
+        """For the first count, and for the second given the first, along a last axis."""
+        return np.stack([_cdf(y[..., 0], trials, probability), _cdf(y[..., 1], y[..., 0], nested_probability)], axis=-1)
+
+    def sample(
+        self, rng: np.random.Generator, probability: Floats, nested_probability: Floats, trials: Floats
+    ) -> Floats:
+        first = rng.binomial(np.round(trials).astype(np.int64), probability)
+        return np.stack([first, rng.binomial(first, nested_probability)], axis=-1).astype(float)
+
+    def _arguments(self) -> dict[str, Expression]:
+        return {name: as_expression(getattr(self, name)) for name in ("probability", "nested_probability", "trials")}
+
+    def _check(self, responses: list[Observed], table: Table) -> None:
+        _check_successes(self.trials, responses, table, whole=False)
+
+
+def _check_successes(trials: Any, responses: list[Observed], table: Table, whole: bool) -> None:
+    if isinstance(trials, str):
+        limit = Observed(table.numbers(trials), table.frame.index, table.describe(trials))
+    elif isinstance(trials, int | float | np.number):
+        limit = Observed(np.full(len(table), float(trials)), table.frame.index, "the argument `trials`")
+    else:
+        raise ValueError(f"`trials` must be a column's name or a number, not {trials!r:.80}.")
+    limit.check_counts(whole)
+    for response in responses:
+        response.check_counts(whole)
+        response.refuse(response.values > limit.values * (1 + 1e-12), f"is more than the trials, in {limit.source}")
+        limit = response
+
+
+class NormalApproxBinomialSum(Likelihood):
+    """A sum of binomial counts, taken as normal with mean sum(n p) and variance sum(n p (1 - p)).
+
+    Parameters
+    ----------
+    probability : Expression
+        Evaluated, as `trials` is, on the table of terms.
+    trials : str, float or Expression
+    over, by : optional
+        The table of terms and the columns that match them to an observation, as for `Expression.sum`. Without
+        either, each observation is one term.
+    share, shared_over, shared_by : optional
+        For counts that are passed on. The sums above are then made for each row of the table `shared_over`, and each
+        success there is counted with probability `share`, for the observation that matches the row in `shared_by`.
+        This equals multiplying every term's probability by its share, and costs much less.
+    table, response, name
+        As for `Likelihood`.
+    """
+
+    def __init__(
+        self,
+        probability: Any,
+        trials: Any,
+        *,
+        over: str | None = None,
+        by: Keys = (),
+        share: Any = None,
+        shared_over: str | None = None,
+        shared_by: Keys = (),
+        table: str | None = None,
+        response: Hashable | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.probability = probability
+        self.trials = trials
+        self.over = over
+        self.by = by
+        self.share = share
+        self.shared_over = shared_over
+        self.shared_by = shared_by
+        self._place(table, response, name)
+
+    def log_density(self, y: Floats, mean: Any, variance: Any) -> Any:
+        return normal_log_density(y - mean, variance**0.5)
+
+    def cdf(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
+        return special.ndtr((y - mean) / np.sqrt(variance))
+
+    def sample(self, rng: np.random.Generator, mean: Floats, variance: Floats) -> Floats:
+        return rng.normal(mean, np.sqrt(variance))
+
+    def _arguments(self) -> dict[str, Expression]:
+        if self.share is None and self.shared_over is not None:
+            raise ValueError("NormalApproxBinomialSum needs `share` with `shared_over`.")
+        probability, trials = as_expression(self.probability), as_expression(self.trials)
+        mean, squares = trials * probability, trials * probability**2
+        if self.over is not None or self.by != ():
+            mean, squares = mean.sum(self.over, self.by), squares.sum(self.over, self.by)
+        if self.share is not None:
+            share = as_expression(self.share)
+            mean, squares = share * mean, share**2 * squares
+            if self.shared_over is not None:
+                mean, squares = (total.sum(self.shared_over, self.shared_by) for total in (mean, squares))
+        return {"mean": mean, "variance": mean - squares}
+
+    def _check(self, responses: list[Observed], table: Table) -> None:
+        responses[0].check_counts(whole=False)

@@ -1,0 +1,47 @@
+"""The normal likelihood."""
+
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from elgm.engine.functions import Floats
+from elgm.likelihoods.base import Likelihood
+from elgm.maths import normal_log_density
+
+
+class Gaussian(Likelihood):
+    """Normal observations.
+
+    Parameters
+    ----------
+    mean, table, response, name
+        As for `Likelihood`.
+    sigma : Prior, Hyperparameter, float, str or Expression, optional
+        The standard deviation. A column or an expression gives one for each row. The default is HalfNormal(2.5), in
+        units of the response's spread.
+    """
+
+    domains: ClassVar[dict[str, str]] = {"sigma": "positive"}
+
+    def __init__(
+        self,
+        mean: Any,
+        sigma: Any = None,
+        *,
+        table: str | None = None,
+        response: Hashable | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(mean, table=table, response=response, name=name)
+        self.sigma = sigma
+
+    def log_density(self, y: Floats, mean: Any, sigma: Any) -> Any:
+        return normal_log_density(y - mean, sigma)
+
+    def cdf(self, y: Floats, mean: Floats, sigma: Floats) -> Floats:
+        return special.ndtr((y - mean) / sigma)
+
+    def sample(self, rng: np.random.Generator, mean: Floats, sigma: Floats) -> Floats:
+        return rng.normal(mean, sigma)

@@ -1,0 +1,35 @@
+"""Special functions that take plain, traced and autograd arrays alike."""
+
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import isbox
+from scipy import special
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+def _special(name: str, x: Any) -> Any:
+    if isbox(x):  # autograd.scipy takes a second to import, so it loads only for its own arrays.
+        import autograd.scipy.special
+
+        return getattr(autograd.scipy.special, name)(x)
+    return getattr(special, name)(x)
+
+
+def expit(x: Any) -> Any:
+    return _special("expit", x)
+
+
+def gammaln(x: Any) -> Any:
+    return _special("gammaln", x)
+
+
+def xlogy(count: Any, x: Any) -> Any:
+    """`count * log(x)`, which is 0 wherever the count is."""
+    return count * anp.log(x) if isbox(x) else special.xlogy(count, x)
+
+
+def normal_log_density(residual: Any, sd: Any) -> Any:
+    return -0.5 * (residual / sd) ** 2 - (anp.log(sd) + 0.5 * LOG_2PI)

@@ -1,0 +1,1 @@
+"""Models: their specification, and how one is bound to data and compiled."""

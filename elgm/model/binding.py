@@ -1,0 +1,140 @@
+"""A model bound to its training data: its parameters, and the responses that it explains."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elgm.effects.base import Latent, Layout
+from elgm.effects.fixed import Fixed
+from elgm.engine.functions import Floats
+from elgm.expressions import Expression, Placed, _Operation
+from elgm.hyperparameters import Hyperparameter
+from elgm.likelihoods.base import Likelihood, Observed
+from elgm.likelihoods.gaussian import Gaussian
+from elgm.model.parameters import Hyper, Parameters, block_hyper, named_hyper
+from elgm.model.structure import Structure, walk
+from elgm.tables import Table, Tables, as_numbers
+
+
+class Binding:
+    """Everything about a model that depends on which data it is fitted to.
+
+    Attributes
+    ----------
+    responses : dict
+        The observations, by likelihood. Empty for a binding made without them.
+    layouts, slices : dict
+        For each effect, its elements and their place in the latent field.
+    hypers : dict
+        Every hyperparameter by name, fixed ones too.
+    slots : dict
+        For each block, the name of the hyperparameter behind each of its arguments.
+    """
+
+    def __init__(self, structure: Structure, tables: Tables, y: Any, observed: bool = True) -> None:
+        self.structure = structure
+        self.tables = tables
+        self.responses = read_responses(structure, tables, y) if observed else {}
+        units = _units(structure, self.responses)
+        self.layouts: dict[str, Layout] = {}
+        self.slices: dict[str, slice] = {}
+        names: list[str] = []
+        for name, effect in structure.effects.items():
+            layout = effect._lay_out([tables[table] for table in structure.effect_tables[name]], units.get(name, 1.0))
+            self.layouts[name], self.slices[name] = layout, slice(len(names), len(names) + layout.size)
+            names += effect._element_names(name, layout)
+        self._find_hypers(units)
+        self.parameters = Parameters(names, [hyper for hyper in self.hypers.values() if hyper.is_free])
+
+    def _find_hypers(self, units: dict[str, float]) -> None:
+        structure = self.structure
+        self.hypers: dict[str, Hyper] = {}
+        self.slots: dict[str, dict[str, str]] = {name: {} for name in structure.blocks}
+        owners: dict[str, Any] = {}
+
+        def add(hyper: Hyper, owner: Any) -> None:
+            if owners.setdefault(hyper.name, owner) is not owner:
+                raise ValueError(f"Two hyperparameters are named {hyper.name!r}. Rename one, or share one object.")
+            self.hypers[hyper.name] = hyper
+
+        for given in structure.named_hyperparameters:
+            add(named_hyper(given), given)
+        for name, block in structure.blocks.items():
+            for argument in block.domains:
+                if argument not in structure.arguments.get(name, {}):
+                    given, hyper = getattr(block, argument), block_hyper(block, name, argument, units.get(name, 1.0))
+                    add(hyper, given if isinstance(given, Hyperparameter) else block)
+                    self.slots[name][argument] = hyper.name
+
+
+def read_responses(structure: Structure, tables: Tables, y: Any) -> dict[str, Floats]:
+    """Each likelihood's observations, checked against what it can produce."""
+    if not structure.likelihoods:
+        raise ValueError("The model has no likelihood. Write Model(likelihood), as in Model(Poisson(exp(eta))).")
+    from_y = [name for name, likelihood in structure.likelihoods.items() if likelihood.response is None]
+    if len(from_y) > 1:
+        raise ValueError(f"Only one likelihood can observe y, but {from_y} name no column. Give each a `response=`.")
+    if not from_y and y is not None:
+        raise ValueError("Every likelihood names its `response`, so y would be ignored. Leave it out.")
+    responses = {}
+    for name, likelihood in structure.likelihoods.items():
+        table = tables[likelihood.table]
+        columns = _observed(likelihood, table, y)
+        if len(columns) != likelihood._n_responses:
+            raise ValueError(
+                f"{type(likelihood).__name__} needs {likelihood._n_responses} column(s) of responses, not {len(columns)}."
+            )
+        likelihood._check(columns, table)
+        responses[name] = columns[0].values if len(columns) == 1 else np.column_stack([c.values for c in columns])
+    if not any(len(values) for values in responses.values()):
+        raise ValueError("X has 0 rows, so there is nothing to fit.")
+    return responses
+
+
+def _observed(likelihood: Likelihood, table: Table, y: Any) -> list[Observed]:
+    rows = table.frame.index
+    if likelihood.response is not None:
+        return [Observed(table.numbers(name), rows, table.describe(name)) for name in likelihood._response_columns()]
+    if y is None:
+        raise ValueError(
+            "The model requires y to be passed, but the target y is None. Or give the likelihood a `response=`."
+        )
+    frame = pd.DataFrame(y if isinstance(y, pd.Series | pd.DataFrame) else np.atleast_1d(y))
+    if len(frame) != len(table):
+        raise ValueError(f"y has {len(frame)} rows and X has {len(table)}. They must be as long as each other.")
+    columns = []
+    for name, values in frame.set_axis(rows).items():
+        source = "y" if name == 0 and frame.shape[1] == 1 else f"y (column {name!r})"
+        columns.append(Observed(as_numbers(values, source), rows, source))
+    return columns
+
+
+def _units(structure: Structure, responses: dict[str, Floats]) -> dict[str, float]:
+    """The scale of default priors, by block. It is 1, but for a Gaussian likelihood and the effects that add to its mean."""
+    names = {id(effect): name for name, effect in structure.effects.items()}
+    units = {}
+    for name, y in responses.items():
+        if isinstance(structure.likelihoods[name], Gaussian) and len(y):
+            size = float(np.sqrt(np.mean(y**2))) or 1.0
+            units[name] = float(y.std()) if y.std() > 1e-10 * size else size
+            for effect in _additive_effects(structure.arguments[name]["mean"]):
+                units[names[id(effect)]] = size if isinstance(effect, Fixed) else units[name]
+    return units
+
+
+def _additive_effects(expression: Expression) -> list[Latent]:
+    if isinstance(expression, Latent):
+        return [expression]
+    if not isinstance(expression, _Operation) or expression.symbol == "**":
+        return []
+    varying = [
+        part
+        for part in expression.arguments
+        if any(isinstance(p.expression, Latent) for p in walk([Placed(part, None)]))
+    ]
+    if expression.symbol in "*/" and (
+        len(varying) > 1 or (expression.symbol == "/" and expression.arguments[1] in varying)
+    ):
+        return []
+    return [effect for part in varying for effect in _additive_effects(part)]

@@ -1,0 +1,71 @@
+"""Turns a bound model into the numerical problem that inference works on."""
+
+import numpy as np
+from scipy import sparse
+
+from elgm.effects.constraints import constraint_basis
+from elgm.engine.functions import Floats
+from elgm.engine.objective import Objective
+from elgm.engine.program import Program, ancestors, as_index
+from elgm.engine.rows import pointers
+from elgm.engine.traced import Traced
+from elgm.inference.problem import Problem
+from elgm.model.binding import Binding
+from elgm.model.tracing import Tracer
+
+
+def compile_problem(binding: Binding, solver: str) -> Problem:
+    """The negative log joint density, in coordinates that keep its Hessian sparse."""
+    basis = latent_basis(binding)
+    tracer = Tracer(binding, binding.tables, basis)
+    terms = [tracer.log_likelihood(name, y) for name, y in binding.responses.items()]
+    terms += [tracer.latent_log_prior(name) for name in binding.layouts]
+    return as_problem(tracer, terms, basis, solver)
+
+
+def as_problem(tracer: Tracer, terms: list[Traced], basis: sparse.csr_array, solver: str) -> Problem:
+    """The problem whose log density is the sum of `terms` and the hyperparameters' priors."""
+    parameters = tracer.binding.parameters
+    coupled = tracer.total(terms)
+    log_volume = 0.5 * np.log(basis.power(2).sum(axis=0)).sum()
+    program = tracer.compile(-tracer.total([coupled, *tracer.hyper_log_priors()]) - log_volume)
+    return Problem(
+        objective=Objective(program, parameters.n_latent, abs(basis).T @ abs(basis), solver),
+        basis=basis,
+        latent_names=parameters.latent_names,
+        hyper_names=[hyper.unconstrained_name for hyper in parameters.hypers],
+        start=np.array([hyper.start() for hyper in parameters.hypers]),
+        isolated=~_reads(tracer, coupled)[parameters.n_latent : tracer.n_inputs],
+        has_units=np.array([hyper.domain == "real" for hyper in parameters.hypers], dtype=bool),
+    )
+
+
+def compile_log_joint(binding: Binding) -> Program:
+    """The log joint density of the parameters as users see them."""
+    tracer = Tracer(binding, binding.tables)
+    terms = [tracer.log_likelihood(name, y) for name, y in binding.responses.items()]
+    terms += [tracer.latent_log_prior(name) for name in binding.layouts]
+    return tracer.compile(tracer.total(terms + tracer.hyper_log_priors()))
+
+
+def latent_basis(binding: Binding) -> sparse.csr_array:
+    blocks = [sparse.csr_array((0, 0))]
+    for name, effect in binding.structure.effects.items():
+        n_parts, n_replicates, n_levels = binding.layouts[name].shape
+        last = constraint_basis(n_levels, effect._constrained_groups(binding.layouts[name]))
+        blocks += [
+            sparse.eye_array((n_parts - 1) * n_replicates * n_levels),
+            sparse.kron(sparse.eye_array(n_replicates), last),
+        ]
+    basis = sparse.csr_array(sparse.block_diag(blocks))
+    basis.eliminate_zeros()
+    return basis
+
+
+def _reads(tracer: Tracer, output: Traced) -> Floats:
+    """Which nodes of the tape an output depends on."""
+    batches = tracer.tape.batches
+    none = [np.zeros(0, dtype=np.int64)]
+    pointer = pointers(np.concatenate(none + [batch.counts for batch in batches]))
+    source = np.concatenate(none + [batch.operands.node for batch in batches])
+    return ancestors(as_index(pointer), as_index(source), as_index(output.rows.node))

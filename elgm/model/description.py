@@ -1,0 +1,56 @@
+"""A model as text."""
+
+from collections import Counter
+
+from elgm.expressions import Expression, Placed, _Formula
+from elgm.hyperparameters import Block, Hyperparameter
+from elgm.model.structure import Structure, walk
+
+
+def describe(structure: Structure) -> str:
+    """One line for each likelihood, shared expression, effect and named hyperparameter."""
+    likelihoods = structure.likelihoods
+    roots = [Placed(e, None) for arguments in structure.arguments.values() for e in arguments.values()]
+    labels = {id(effect): name for name, effect in structure.effects.items()}
+    formulas = {
+        name: placed.expression
+        for name, placed in structure.outputs.items()
+        if name not in likelihoods and id(placed.expression) not in labels
+    }
+    labels |= {id(expression): name for name, expression in formulas.items()}
+    nodes = {id(item.expression): item.expression for item in walk(roots + list(structure.outputs.values()))}
+    readers = Counter(id(operand) for node in nodes.values() for operand, _ in node._operands(None))
+    for key, node in reversed(nodes.items()):
+        if readers[key] > 1 and key not in labels and isinstance(node, _Formula) and len(repr(node)) > 60:
+            labels[key] = f"term{sum(name.startswith('term') for name in formulas) + 1}"
+            formulas[labels[key]] = node
+
+    def show(expression: Expression) -> str:
+        return labels.get(id(expression)) or expression._describe(show)
+
+    lines = []
+    for name, likelihood in likelihoods.items():
+        (_, mean), *rest = structure.arguments[name].items()
+        settings = [show(mean), *(f"{key}={show(e)}" for key, e in rest)]
+        settings += [_setting(likelihood, key) for key in likelihood.domains if key not in structure.arguments[name]]
+        response = "y" if likelihood.response is None else ", ".join(map(str, likelihood._response_columns()))
+        table = "" if likelihood.table is None else f"{likelihood.table}: "
+        lines.append(f"{table}{response} ~ {type(likelihood).__name__}({', '.join(settings)})")
+    lines += [f"{name} = {expression._describe(show)}" for name, expression in formulas.items()]
+    lines += [f"{name} ~ {_block(effect)}" for name, effect in structure.effects.items()]
+    given = [getattr(block, key) for block in structure.blocks.values() for key in block.domains]
+    named = {h.name: h for h in [*structure.named_hyperparameters, *given] if isinstance(h, Hyperparameter)}
+    lines += [f"{name} ~ {hyper.prior!r}" for name, hyper in named.items()]
+    return "\n".join(lines)
+
+
+def _setting(block: Block, key: str) -> str:
+    value = getattr(block, key)
+    return f"{key}={value.name if isinstance(value, Hyperparameter) else 'default' if value is None else repr(value)}"
+
+
+def _block(block: Block) -> str:
+    given = block.get_params(deep=False)
+    shown = [key for key, value in given.items() if key in block.domains or (value is not None and "name" not in key)]
+    shown.sort(key=lambda key: (not key.startswith("column"), key in block.domains))
+    return f"{type(block).__name__}({', '.join(_setting(block, key) for key in shown)})"

@@ -1,0 +1,103 @@
+"""Values of a bound model's expressions at given parameters, on the training data or on new data."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from elgm.domains import DOMAINS
+from elgm.effects.base import Effect
+from elgm.engine.functions import Floats
+from elgm.engine.program import run_many
+from elgm.engine.traced import Traced, concatenate
+from elgm.expressions import Placed
+from elgm.model.binding import Binding
+from elgm.model.structure import walk
+from elgm.model.tracing import Tracer
+from elgm.tables import Tables
+
+
+class Evaluator:
+    """Compiled outputs. Levels that the fit did not see are drawn from their conditional prior.
+
+    `roots` are the expressions that `outputs` reads: only their effects need their columns in `tables`.
+    """
+
+    def __init__(
+        self, binding: Binding, tables: Tables, roots: list[Placed], outputs: Callable[[Tracer], dict[str, Traced]]
+    ) -> None:
+        self.binding = binding
+        self.layouts = dict(binding.layouts)
+        if tables is not binding.tables:
+            for name, read in binding.structure.tables_read(list(walk(roots))).items():
+                self.layouts[name] = binding.structure.effects[name]._widen(
+                    self.layouts[name], [tables[t] for t in read]
+                )
+        self._tracer = Tracer(binding, tables, layouts=self.layouts)
+        traced = outputs(self._tracer)
+        self._outputs = concatenate(list(traced.values()))
+        self.program = self._tracer.compile(self._outputs)
+        self._ends = dict(zip(traced, np.cumsum([values.size for values in traced.values()]), strict=True))
+
+    @classmethod
+    def of_expression(cls, binding: Binding, tables: Tables, name: str | None) -> "Evaluator":
+        """A named expression, under the key "value"."""
+        placed = binding.structure.output(name)
+        return cls(binding, tables, [placed], lambda tracer: {"value": tracer.rows(placed, f"the expression {name!r}")})
+
+    @classmethod
+    def of_arguments(cls, binding: Binding, tables: Tables, name: str) -> "Evaluator":
+        """The arguments of a likelihood's `sample` and `cdf`."""
+        return cls(binding, tables, _roots(binding, name), lambda tracer: tracer.arguments(name))
+
+    @classmethod
+    def of_log_likelihood(cls, binding: Binding, tables: Tables, name: str, y: Floats) -> "Evaluator":
+        """The log likelihood of each observation, under the key "value"."""
+        return cls(binding, tables, _roots(binding, name), lambda tracer: {"value": tracer.log_likelihood(name, y)})
+
+    def __call__(self, parameters: Floats, rng: np.random.Generator) -> dict[str, Floats]:
+        """Each output, with a row for each row of unconstrained parameters."""
+        values = run_many(self.program, self._with_new_levels(parameters, rng))
+        return dict(zip(self._ends, np.split(values, list(self._ends.values())[:-1], axis=1), strict=True))
+
+    def by_columns(self, parameters: Floats, rng: np.random.Generator, most_values: int) -> Iterator[Floats]:
+        """The outputs for all the rows of parameters, a few columns at a time, so that memory stays bounded."""
+        inputs, total = self._with_new_levels(parameters, rng), len(self.program.output_constant)
+        width = max(most_values // len(parameters), 1)
+        for start in range(0, max(total, 1), width):
+            part = self.program if width >= total else self._tracer.compile(self._outputs[start : start + width])
+            yield run_many(part, inputs)
+
+    def _with_new_levels(self, parameters: Floats, rng: np.random.Generator) -> Floats:
+        binding = self.binding
+        if all(self.layouts[name].shape == layout.shape for name, layout in binding.layouts.items()):
+            return parameters
+        theta = parameters[:, binding.parameters.n_latent :]
+        blocks = [self._extend(name, parameters[:, where], theta, rng) for name, where in binding.slices.items()]
+        return np.hstack([*blocks, theta])
+
+    def _extend(self, name: str, values: Floats, theta: Floats, rng: np.random.Generator) -> Floats:
+        old, new, effect = self.binding.layouts[name], self.layouts[name], self.binding.structure.effects[name]
+        if old.shape == new.shape:
+            return values
+        assert isinstance(effect, Effect)
+        hypers = {key: self._natural(hyper, theta)[:, None, None] for key, hyper in self.binding.slots[name].items()}
+        n_draws, (_, n_replicates, n_levels) = len(values), old.shape
+        block = values.reshape(n_draws, old.n_parts, n_replicates, n_levels)[:, 0]
+        if new.shape[2] > n_levels:
+            added = effect.extend(block, old.levels, new.levels[n_levels:], rng, **hypers)
+            block = np.concatenate([block, added], axis=2)
+        if new.shape[1] > n_replicates:
+            nothing = np.zeros((n_draws, new.shape[1] - n_replicates, 0))
+            block = np.concatenate([block, effect.extend(nothing, old.levels[:0], new.levels, rng, **hypers)], axis=1)
+        return np.hstack([block.reshape(n_draws, -1), np.zeros((n_draws, new.size - block[0].size))])
+
+    def _natural(self, name: str, theta: Floats) -> Floats:
+        hyper = self.binding.hypers[name]
+        if not hyper.is_free:
+            return np.full(len(theta), float(hyper.prior))
+        return DOMAINS[hyper.domain].natural(theta[:, self.binding.parameters.hypers.index(hyper)])
+
+
+def _roots(binding: Binding, name: str) -> list[Placed]:
+    table = binding.structure.likelihoods[name].table
+    return [Placed(expression, table) for expression in binding.structure.arguments[name].values()]

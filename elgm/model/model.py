@@ -1,0 +1,122 @@
+"""The model: likelihoods, and the expressions to report."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elgm.engine.functions import Floats
+from elgm.engine.program import run_many
+from elgm.hyperparameters import Hyperparameter
+from elgm.likelihoods.base import Likelihood
+from elgm.model.binding import Binding
+from elgm.model.compilation import compile_log_joint
+from elgm.model.description import describe
+from elgm.model.evaluation import Evaluator
+from elgm.model.prior_draws import draw_prior
+from elgm.model.structure import Structure
+from elgm.tables import Tables
+from elgm.validation import as_seed, check_count
+
+
+class Model:
+    """One or more likelihoods. It holds no data, so any estimator can fit it to any `X` with its columns.
+
+    Parameters
+    ----------
+    *likelihoods : Likelihood
+    outputs : dict, optional
+        Expressions to name for `predict` and `evaluate`. Each likelihood's mean and each effect have names already.
+    hyperparameters : list of Hyperparameter, optional
+        Those to put first, in this order. One that nothing uses follows its prior.
+
+    Examples
+    --------
+    >>> from elgm import IID, Intercept, Poisson, exp
+    >>> print(Model(Poisson(exp(Intercept() + IID("site", sigma=0.5)))))
+    y ~ Poisson(exp(intercept + site))
+    intercept ~ Intercept()
+    site ~ IID(column='site', sigma=0.5)
+    """
+
+    def __init__(
+        self,
+        *likelihoods: Likelihood | Sequence[Likelihood],
+        outputs: Mapping[str, Any] | None = None,
+        hyperparameters: Sequence[Hyperparameter] = (),
+    ) -> None:
+        self.likelihoods = [
+            one for given in likelihoods for one in (given if isinstance(given, list | tuple) else [given])
+        ]
+        self.outputs = dict(outputs or {})
+        self.hyperparameters = list(hyperparameters)
+
+    def specify(self, X: Any) -> "Model":
+        """The model to fit to `X`. A subclass overrides this where its blocks depend on the data."""
+        return self
+
+    def log_density(self, X: Any, y: Any, parameters: pd.DataFrame | pd.Series) -> Floats:
+        """The log joint density of the data and each row of parameters, as a density on the unconstrained scale."""
+        binding = self._bind(X, y)
+        return run_many(compile_log_joint(binding), binding.parameters.from_frame(parameters))[:, 0]
+
+    def evaluate(self, X: Any, parameters: pd.DataFrame | pd.Series, name: str | None = None) -> Floats:
+        """A named expression, with a row for each row of parameters and a column for each row of its table."""
+        binding = self._bind(X, observed=False)
+        evaluator = Evaluator.of_expression(binding, binding.tables, name)
+        return evaluator(binding.parameters.from_frame(parameters), np.random.default_rng(0))["value"]
+
+    def sample_prior(
+        self,
+        X: Any,
+        n_draws: int = 1000,
+        *,
+        hyperparameters: Mapping[str, float] | None = None,
+        scale: str = "natural",
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Draw all parameters from the prior, holding the given hyperparameters at those natural values."""
+        binding, rng = self._bind(X, observed=False), np.random.default_rng(as_seed(random_state))
+        draws = draw_prior(binding, check_count("n_draws", n_draws), hyperparameters or {}, rng)
+        return binding.parameters.to_frame(draws, scale)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The blocks' parameters, as `<block's name>__<parameter>`."""
+        parts = self._parts() if deep else {}
+        return {f"{name}__{key}": value for name, part in parts.items() for key, value in part.get_params().items()}
+
+    def set_params(self, **params: Any) -> "Model":
+        """Set the blocks' parameters, as in `set_params(herd__sigma=0.5)` or `set_params(herd__sigma__scale=1)`."""
+        parts = self._parts()
+        for key, value in sorted(params.items()):
+            owners = [name for name in parts if key.startswith(f"{name}__")]
+            if not owners:
+                raise ValueError(f"Invalid parameter {key!r}: it must start with one of {list(parts)}, and then '__'.")
+            name = max(owners, key=len)
+            parts[name].set_params(**{key.removeprefix(f"{name}__"): value})
+        return self
+
+    def __sklearn_clone__(self) -> "Model":
+        # Cloning block by block would split an effect that two expressions share.
+        return copy.deepcopy(self)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(type(one).__name__ + '(...)' for one in self.likelihoods)})"
+
+    def __str__(self) -> str:
+        return describe(self._structure()) if self.likelihoods else repr(self)
+
+    def _structure(self) -> Structure:
+        return Structure(self.likelihoods, self.outputs, self.hyperparameters)
+
+    def _parts(self) -> dict[str, Any]:
+        structure = self._structure()
+        return {hyper.name: hyper for hyper in structure.named_hyperparameters} | structure.blocks
+
+    def _bind(self, X: Any, y: Any = None, observed: bool = True) -> Binding:
+        tables = Tables(X)
+        # A copy, so that changing the model later changes no fit.
+        specified = self.specify(tables.data)
+        return Binding((copy.deepcopy(self) if specified is self else specified)._structure(), tables, y, observed)

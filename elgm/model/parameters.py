@@ -1,0 +1,132 @@
+"""The names, priors and scales of a bound model's parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elgm.domains import DOMAINS
+from elgm.engine.functions import Floats
+from elgm.hyperparameters import Block, Hyperparameter
+from elgm.priors import Flat, Prior, tabulate
+
+
+@dataclass(frozen=True, eq=False)
+class Hyper:
+    """One hyperparameter. `prior` is a number if it is fixed."""
+
+    name: str
+    domain: str
+    prior: Any
+    unit: float
+
+    @property
+    def is_free(self) -> bool:
+        return isinstance(self.prior, Prior)
+
+    @property
+    def unconstrained_name(self) -> str:
+        owner, dot, own = self.name.rpartition(".")
+        return f"{owner}{dot}{DOMAINS[self.domain].prefix}{own}"
+
+    def start(self) -> float:
+        """Where the search begins: the prior's mode, but for a scale no more than the size of a typical effect."""
+        ceiling = np.log(self.unit) if self.domain == "positive" else np.inf
+        if isinstance(self.prior, Flat):
+            return float(ceiling) if self.domain == "positive" else 0.0
+        grid, log_density = tabulate(self.prior, self.domain)
+        plausible = grid[log_density > log_density.max() - 2]
+        return float(max(min(grid[log_density.argmax()], ceiling), plausible[0]))
+
+
+def named_hyper(given: Hyperparameter, domain: str | None = None, unit: float = 1.0) -> Hyper:
+    own = given.domain or getattr(given.prior, "domain", None) or domain or "real"
+    if domain is not None and own != domain:
+        raise ValueError(
+            f"The Hyperparameter {given.name!r} has the domain {own!r}, but is used where {domain!r} is needed."
+        )
+    return _checked(Hyper(given.name, own, given.prior, unit))
+
+
+def block_hyper(block: Block, name: str, argument: str, unit: float) -> Hyper:
+    given = block._prior(argument, unit)
+    if isinstance(given, Hyperparameter):
+        return named_hyper(given, block.domains[argument], unit)
+    return _checked(Hyper(f"{name}.{argument}", block.domains[argument], given, unit))
+
+
+def _checked(hyper: Hyper) -> Hyper:
+    if hyper.domain not in DOMAINS:
+        raise ValueError(f"The domain of {hyper.name!r} must be one of {list(DOMAINS)}, not {hyper.domain!r}.")
+    domain = DOMAINS[hyper.domain]
+    if hyper.is_free:
+        if hyper.prior.domain not in (None, hyper.domain):
+            raise ValueError(
+                f"{hyper.name!r} lies between {domain.low} and {domain.high}, which is not the range of "
+                f"{hyper.prior!r}. Choose a prior with that range, or wrap one on the real line in Unconstrained."
+            )
+    elif not (isinstance(hyper.prior, int | float | np.number) and domain.low < hyper.prior < domain.high):
+        raise ValueError(
+            f"{hyper.name!r} takes a prior, or a number strictly between {domain.low} and {domain.high}, "
+            f"not {hyper.prior!r:.80}."
+        )
+    return hyper
+
+
+class Parameters:
+    """The order of the parameters in every array of them: the latent field, and then the free hyperparameters."""
+
+    def __init__(self, latent_names: list[str], hypers: list[Hyper]) -> None:
+        self.latent_names = latent_names
+        self.hypers = hypers
+        self.n_latent = len(latent_names)
+        self._names = {
+            "natural": pd.Index(latent_names + [hyper.name for hyper in hypers], name="name"),
+            "unconstrained": pd.Index(latent_names + [hyper.unconstrained_name for hyper in hypers], name="name"),
+        }
+        for names in self._names.values():
+            if names.has_duplicates:
+                raise ValueError(f"Two parameters are named {names[names.duplicated()][0]!r}. Give a block a `name=`.")
+
+    def names(self, scale: str) -> pd.Index:
+        if scale not in self._names:
+            raise ValueError(f"scale must be 'natural' or 'unconstrained', not {scale!r}.")
+        return self._names[scale]
+
+    def to_frame(self, values: Floats, scale: str) -> pd.DataFrame:
+        """Label rows of unconstrained values, on either scale."""
+        names, values = self.names(scale), np.array(values, dtype=np.float64)
+        if scale == "natural":
+            for column, hyper in enumerate(self.hypers, self.n_latent):
+                values[:, column] = DOMAINS[hyper.domain].natural(values[:, column])
+        return pd.DataFrame(values, columns=names.rename(None), copy=False)
+
+    def unconstrain(self, natural: Any) -> dict[int, float]:
+        """For a mapping from some hyperparameters' names to natural values: their positions and unconstrained values."""
+        positions, values = {hyper.name: i for i, hyper in enumerate(self.hypers)}, {}
+        for name, value in dict(natural).items():
+            if name not in positions:
+                raise ValueError(f"The model has no free hyperparameter {name!r}. It has {list(positions)}.")
+            domain = DOMAINS[self.hypers[positions[name]].domain]
+            if not domain.low < value < domain.high:
+                raise ValueError(f"{name!r} must lie between {domain.low} and {domain.high}, not at {value}.")
+            values[positions[name]] = float(domain.unconstrained(value))
+        return values
+
+    def from_frame(self, frame: pd.DataFrame | pd.Series) -> Floats:
+        """Rows of unconstrained values, from columns named on either scale."""
+        if isinstance(frame, pd.Series):
+            frame = frame.to_frame().T
+        if not isinstance(frame, pd.DataFrame):
+            raise ValueError("Pass the parameters as a DataFrame with one column for each, as `sample` returns them.")
+        if frame.columns.equals(self._names["unconstrained"]):
+            return frame.to_numpy(dtype=np.float64)
+        plain, natural = (frame.columns.get_indexer(self._names[scale]) for scale in ("unconstrained", "natural"))
+        column = np.where(plain < 0, natural, plain)
+        if (column < 0).any():
+            raise ValueError(f"The parameters lack a column for {self._names['natural'][column < 0][0]!r}.")
+        values = np.array(frame.iloc[:, column], dtype=np.float64)
+        for i in np.flatnonzero(plain < 0):
+            values[:, i] = DOMAINS[self.hypers[i - self.n_latent].domain].unconstrained(values[:, i])
+        return values

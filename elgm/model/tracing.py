@@ -1,0 +1,125 @@
+"""Evaluates a bound model's expressions, priors and likelihoods on a tape."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from elgm.domains import DOMAINS
+from elgm.effects.base import Layout
+from elgm.engine.functions import Floats
+from elgm.engine.program import Program, compile_program
+from elgm.engine.tape import Tape
+from elgm.engine.traced import Traced, concatenate
+from elgm.expressions import Expression, Placed
+from elgm.hyperparameters import Hyperparameter
+from elgm.model.binding import Binding
+from elgm.tables import Tables, refuse
+
+
+class Tracer:
+    """One tape whose inputs are the latent field and then the free hyperparameters, unconstrained.
+
+    `basis`, if given, takes the inputs to the latent field. `layouts` replace the binding's, for new data.
+    """
+
+    def __init__(
+        self,
+        binding: Binding,
+        tables: Tables,
+        basis: sparse.csr_array | None = None,
+        layouts: dict[str, Layout] | None = None,
+    ) -> None:
+        self.binding = binding
+        self.tables = tables
+        self.layouts = binding.layouts if layouts is None else layouts
+        self.tape = Tape()
+        sizes = [layout.size for layout in self.layouts.values()]
+        self.n_inputs = sum(sizes) + len(binding.parameters.hypers)
+        inputs = Traced(self.tape, self.tape.inputs(self.n_inputs))
+        latent, self.theta = inputs[: sum(sizes)], inputs[sum(sizes) :]
+        if basis is not None:
+            latent = Traced(self.tape, latent.rows.mix(basis))
+        self.parts = {
+            name: latent[end - layout.size : end].reshape(layout.shape)
+            for (name, layout), end in zip(self.layouts.items(), np.cumsum(sizes), strict=True)
+        }
+        self._names = {id(effect): name for name, effect in binding.structure.effects.items()}
+        self._positions = {hyper.name: i for i, hyper in enumerate(binding.parameters.hypers)}
+        self._values: dict[tuple[int, str | None], Traced] = {}
+
+    def constant(self, value: Any) -> Traced:
+        return Traced.of(self.tape, value)
+
+    def evaluate(self, expression: Expression, table: str | None) -> Traced:
+        key = (id(expression), table)
+        if key not in self._values:
+            self._values[key] = expression._evaluate(self, table)
+        return self._values[key]
+
+    def parameter(self, block: Expression, table: str | None) -> Traced:
+        if isinstance(block, Hyperparameter):
+            return self.hyper(block.name)
+        name = self._names[id(block)]
+        design = self.binding.structure.effects[name]._design(self.layouts[name], self.tables[table])
+        return Traced(self.tape, self.parts[name][0].rows.mix(design))
+
+    def hyper(self, name: str) -> Traced:
+        """A hyperparameter on its natural scale."""
+        hyper = self.binding.hypers[name]
+        if not hyper.is_free:
+            return self.constant([hyper.prior])
+        return DOMAINS[hyper.domain].natural(self.theta[[self._positions[name]]])
+
+    def block_hypers(self, name: str) -> dict[str, Traced]:
+        return {argument: self.hyper(hyper) for argument, hyper in self.binding.slots[name].items()}
+
+    def rows(self, placed: Placed, what: str) -> Traced:
+        """An expression's value in every row of its table, which must be finite."""
+        table = self.tables[placed.table]
+        values = self.evaluate(placed.expression, placed.table).broadcast_to((len(table),))
+        self._refuse_infinite(values, placed.table, what)
+        return values
+
+    def arguments(self, name: str) -> dict[str, Traced]:
+        """What a likelihood's methods take."""
+        table = self.binding.structure.likelihoods[name].table
+        by_row = self.binding.structure.arguments[name].items()
+        return {key: self.rows(Placed(e, table), f"the {key} of {name!r}") for key, e in by_row} | self.block_hypers(
+            name
+        )
+
+    def log_likelihood(self, name: str, y: Floats) -> Traced:
+        """One term for each observation."""
+        likelihood = self.binding.structure.likelihoods[name]
+        terms = self.constant(likelihood.log_density(y, **self.arguments(name)))
+        if terms.shape != (len(y),):
+            raise ValueError(f"{type(likelihood).__name__}.log_density must return one value for each observation.")
+        self._refuse_infinite(terms, likelihood.table, f"the log likelihood of {name!r}")
+        return terms
+
+    def latent_log_prior(self, name: str) -> Traced:
+        effect = self.binding.structure.effects[name]
+        return self.constant(effect._log_prior(self.parts[name], self.layouts[name], self.block_hypers(name)))
+
+    def hyper_log_priors(self) -> list[Traced]:
+        hypers = self.binding.parameters.hypers
+        return [
+            self.constant(h.prior._log_density_unconstrained(self.theta[[i]], h.domain)) for i, h in enumerate(hypers)
+        ]
+
+    def total(self, terms: list[Traced]) -> Traced:
+        return concatenate([self.constant([0.0]), *terms]).sum()
+
+    def compile(self, outputs: Traced) -> Program:
+        return compile_program(self.tape, np.arange(self.n_inputs), outputs.rows)
+
+    def _refuse_infinite(self, values: Traced, table: str | None, what: str) -> None:
+        rows = values.rows
+        if np.isfinite(rows.constant).all() and np.isfinite(rows.weight).all():
+            return
+        worst = rows.constant + np.bincount(np.repeat(np.arange(len(rows)), rows.counts), rows.weight, len(rows))
+        place = what if table is None else f"{what} (table {table!r})"
+        fault = "is not finite. Look in that row for a log of zero, a division by zero or an impossible observation"
+        refuse(~np.isfinite(worst), pd.Series(worst, index=self.tables[table].frame.index), place, fault)
