@@ -1,17 +1,19 @@
 """CSV files that are quick to write and safe to open in a spreadsheet."""
 
+import codecs
 import re
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from naomi.outputs.csv_rows import LONGEST_NUMBER, format_rows
+
 # A spreadsheet runs a cell that starts like this. Counting leading apostrophes in makes the escape reversible.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
-_ROWS_PER_WRITE = 20_000
+_BUFFER_BYTES = 2_000_000
 
 
 def escape_text(text: str) -> str:
@@ -25,48 +27,32 @@ def unescape_text(text: str) -> str:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table, with its text escaped and 12 significant digits. It is several times faster than `to_csv`."""
-    columns: list[np.ndarray] = []
-    formats: list[str] = []
-    is_ascii = all(name.isascii() for name in table)
-    for is_number, names in groupby(table, key=lambda name: _is_complete_floats(table[name])):
-        if is_number:
-            numbers = [table[name].to_numpy() for name in names]
-            columns += numbers
-            formats += ["%.12g"] * len(numbers)
+    """Write a table, with its text escaped and 12 significant digits. It is many times faster than `to_csv`."""
+    header = ",".join(map(_cell, table)).encode() + b"\n"
+    is_number = np.array([column.dtype.kind == "f" and np.isfinite(column).all() for _, column in table.items()])
+    texts: list[bytes] = []
+    columns, row_length = [], 0
+    for (_, column), as_number in zip(table.items(), is_number, strict=True):
+        if as_number:
+            columns.append(column.to_numpy())
+            row_length += LONGEST_NUMBER + 1
         else:
-            for codes, cells in _joined_cells([table[name] for name in names]):
-                is_ascii = is_ascii and all(map(str.isascii, cells))
-                columns.append(cells[codes])
-                formats.append("%s")
+            codes, values = pd.factorize(column, use_na_sentinel=False)
+            cells = [_cell(value).encode() for value in values]
+            columns.append((codes + len(texts)).astype(np.int32))
+            row_length += max(map(len, cells), default=0) + 1
+            texts += cells
 
-    row_format = ",".join(formats) + "\n"
-    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
-    with open(path, "w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
-        file.write(",".join(map(_cell, table)) + "\n")
-        for start in range(0, len(table), _ROWS_PER_WRITE):
-            rows = zip(*(column[start : start + _ROWS_PER_WRITE].tolist() for column in columns), strict=True)
-            file.write("".join(map(row_format.__mod__, rows)))
-
-
-def _is_complete_floats(column: pd.Series) -> bool:
-    return column.dtype.kind == "f" and not column.isna().any()
-
-
-def _joined_cells(columns: list[pd.Series]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Adjacent columns as codes and distinct texts, merged wherever that leaves few texts to build."""
-    joined: list[tuple[np.ndarray, np.ndarray]] = []
-    for column in columns:
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        cells = np.array([_cell(value) for value in values], dtype=object)
-        if joined:
-            earlier_codes, earlier_cells = joined[-1]
-            pair_codes, pairs = pd.factorize(earlier_codes * len(cells) + codes)
-            if 10 * len(pairs) < len(column):
-                joined[-1] = pair_codes, earlier_cells[pairs // len(cells)] + "," + cells[pairs % len(cells)]
-                continue
-        joined.append((codes, cells))
-    return joined
+    joined = bytearray().join(texts)
+    starts = np.cumsum([0, *map(len, texts)])
+    n_rows = max(1, _BUFFER_BYTES // row_length)
+    buffer = np.empty(n_rows * row_length, np.uint8)
+    with open(path, "wb") as file:
+        # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
+        file.write(header if (header + joined).isascii() else codecs.BOM_UTF8 + header)
+        for first in range(0, len(table), n_rows):
+            block = np.stack([column[first : first + n_rows] for column in columns], dtype=float)
+            file.write(buffer[: format_rows(block, is_number, np.frombuffer(joined, np.uint8), starts, buffer)].data)
 
 
 def _cell(value: object) -> str:

@@ -59,3 +59,21 @@ def test_a_long_mixed_table_reads_back(tmp_path):
 def test_a_byte_order_mark_is_written_only_when_excel_needs_it(tmp_path, name, start):
     write_csv(pd.DataFrame({"name": [name]}), tmp_path / "table.csv")
     assert (tmp_path / "table.csv").read_bytes() == start + f"\n{name}\n".encode()
+
+
+def written_numbers(path, values):
+    write_csv(pd.DataFrame({"value": values}, dtype=float), path)
+    return path.read_text().split("\n")[1:-1]
+
+
+def test_numbers_look_as_python_writes_them(tmp_path):
+    mantissas = [1, -1.5, 1.23456789012, 1.234567890126, 9.999999999994, 9.999999999996, np.nextafter(1, 0)]
+    values = [0, 5e-324, 1.7e308, *(mantissa * 10.0**power for mantissa in mantissas for power in range(-300, 300))]
+    assert written_numbers(tmp_path / "table.csv", values) == [f"{value:.12g}" for value in values]
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.lists(st.floats(allow_nan=False), max_size=20))
+def test_any_number_reads_back(tmp_path_factory, values):
+    cells = written_numbers(tmp_path_factory.mktemp("csv") / "table.csv", values)
+    np.testing.assert_allclose(list(map(float, cells)), values, rtol=5.1e-12)

@@ -1,0 +1,78 @@
+"""The `naomi` command. Libraries load after the flags are read, so help and usage errors are instant."""
+
+import io
+import os
+import signal
+import sys
+import threading
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+
+from naomi.cli.arguments import parse_arguments
+from naomi.cli.startup import load_libraries
+
+__all__ = ["main"]
+
+BAD_INPUT, FAILED_FIT = 2, 3
+_SIGNAL_STATUS = 128
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, 2 for bad input or 3 for a failed fit."""
+    arguments = parse_arguments(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # An area's name must not stop a run on a terminal that cannot show it.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with _stopping_cleanly():
+            load_libraries()
+            return _run(arguments)
+    except KeyboardInterrupt as interrupt:
+        print("naomi: interrupted.", file=sys.stderr)
+        return _SIGNAL_STATUS + (interrupt.args[0] if interrupt.args else signal.SIGINT)
+
+
+def _run(arguments: Namespace) -> int:
+    from naomi.cli import commands
+    from naomi.inputs.problems import InputError
+
+    try:
+        text, status = getattr(commands, arguments.command)(arguments), 0
+    except commands.CheckFailed as failure:
+        text, status = str(failure), BAD_INPUT
+    except (InputError, OSError) as error:
+        return _fail(str(error), BAD_INPUT)
+    except commands.FitFailed as error:
+        return _fail(f"the fit failed, and nothing was written. {error}", FAILED_FIT)
+    except MemoryError:
+        return _fail("out of memory, and nothing was written. Use fewer --draws, --jobs or districts.", FAILED_FIT)
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return status
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"naomi: error: {message}", file=sys.stderr)
+    return status
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Treat `kill` like Ctrl-C, so that unfinished files are removed."""
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        raise KeyboardInterrupt(number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

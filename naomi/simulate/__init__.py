@@ -1,0 +1,1 @@
+"""Made-up countries whose data come from the model itself."""

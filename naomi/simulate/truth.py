@@ -1,0 +1,56 @@
+"""The true parameters of a made-up country, and the indicators that they imply."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from naomi.model import SimplifiedModel
+from naomi.outputs.aggregate import area_members
+from naomi.outputs.definitions import GROUPS, indicator_values
+from naomi.outputs.districts import DistrictCounts, Evaluate, Tables
+
+HYPERPARAMETERS = {
+    **{"sigma_rho_x": 0.45, "phi_rho_x": 0.8, "sigma_rho_xs": 0.1, "phi_rho_xs": 0.5, "sigma_rho_xa": 0.3},
+    **{"sigma_rho_a": 1.0, "phi_rho_a": 0.9, "sigma_rho_as": 0.4, "phi_rho_as": 0.9},
+    **{"sigma_alpha_x": 0.3, "phi_alpha_x": 0.6, "sigma_alpha_xs": 0.15, "phi_alpha_xs": 0.5, "sigma_alpha_xa": 0.3},
+    **{"sigma_alpha_a": 0.6, "phi_alpha_a": 0.9, "sigma_alpha_as": 0.2, "phi_alpha_as": 0.9},
+    **{"sigma_lambda_x": 0.3, "sigma_ancrho_x": 0.15, "sigma_ancalpha_x": 0.2, "sigma_or_gamma": 0.6},
+    **{"OmegaT_raw": 0.0, "betaT": 0.7},
+}
+_FIXED_EFFECTS = {"beta_lambda[0]": 0.1, "beta_lambda[1]": 0.0, "beta_anc_rho[0]": -0.15, "beta_anc_alpha[0]": -0.2}
+_TRUE_INDICATORS = ["prevalence", "art_coverage", "incidence", "plhiv", "art_current"]
+
+
+def plausible_parameters(tables: Tables, rng: np.random.Generator) -> pd.Series:
+    """District effects drawn from the prior at `HYPERPARAMETERS`, around the age and sex patterns of Spectrum."""
+    draw = SimplifiedModel().sample_prior(
+        tables, 1, hyperparameters=HYPERPARAMETERS, random_state=int(rng.integers(2**32)), scale="unconstrained"
+    )
+    patterns = _age_pattern(tables["strata"], "rho", "spectrum_prevalence")
+    patterns |= _age_pattern(tables["strata"], "alpha", "spectrum_art_coverage")
+    parameters = draw.iloc[0].copy()
+    parameters.update(pd.Series(_FIXED_EFFECTS | patterns))
+    return parameters
+
+
+def true_indicators(tables: Tables, evaluate: Evaluate, parameters: pd.Series) -> pd.DataFrame:
+    """The main indicators of every area, sex and age group, in the column `value`."""
+    counts = DistrictCounts(tables, evaluate, parameters.to_frame().T)
+    by_area = (indicator_values(counts.in_area(districts)) for districts in area_members(tables))
+    values = np.concatenate([area[name][:, 0] for area in by_area for name in _TRUE_INDICATORS])
+    indicators = pd.DataFrame({"indicator": _TRUE_INDICATORS})
+    rows = tables["areas"][["area_id"]].merge(indicators, how="cross").merge(pd.DataFrame(GROUPS), how="cross")
+    return rows.assign(value=values)
+
+
+def _age_pattern(strata: pd.DataFrame, process: str, column: str) -> dict[str, float]:
+    """The intercepts and age effects that reproduce Spectrum. A draw of them would rarely look like an epidemic."""
+    by_age = logit(strata.pivot_table(column, "age_start", "sex"))
+    men, excess_in_women = by_age["male"], by_age["female"] - by_age["male"]
+    centre, female_centre = men.loc[15:45].mean(), excess_in_women.loc[15:45].mean()
+    return {
+        f"beta_{process}[0]": centre,
+        f"beta_{process}[1]": female_centre,
+        **{f"u_{process}_a[{age:.0f}]": value - centre for age, value in men.items()},
+        **{f"u_{process}_as[{age:.0f}]": value - female_centre for age, value in excess_in_women.items()},
+    }
