@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from naomi.inputs.numbers import parse_number, shown_decimal_mark
+from naomi.inputs.numbers import parse_number, shown_decimal_marks
 from naomi.inputs.problems import InputError, Problems, listed, place, quoted
 from naomi.inputs.sheets import Sheet
 
@@ -56,7 +56,8 @@ class Table:
     def __init__(self, sheet: Sheet, schema: Schema, problems: Problems) -> None:
         self.sheet, self.source, self.problems = sheet, sheet.source, problems
         _require_columns(sheet, schema)
-        self._numeric = [name for name in sheet.cells if isinstance(schema[name], Number)]
+        numeric = [name for name in sheet.cells if isinstance(schema[name], Number)]
+        self._marks = {name: shown_decimal_marks(sheet.cells[name]) for name in numeric}
         columns = {
             name: self._numbers(name, kind) if isinstance(kind, Number) else self._texts(name, kind)
             for name, kind in schema.items()
@@ -128,13 +129,12 @@ class Table:
 
     def _decimal_mark(self, name: str, kind: Number) -> str | None:
         """The mark that this column shows, or else the file's other numbers, or else its delimiter."""
-        cells = self.sheet.cells
-        for other in [name, *self._numeric]:
-            if mark := shown_decimal_mark(pd.unique(cells[other])):
-                return mark
+        marks = self._marks[name] or set().union(*self._marks.values())
+        if marks:
+            return next(iter(marks)) if len(marks) == 1 else None
         if self.sheet.delimiter != ",":
             return None
-        return None if kind.count and any("." in cell for cell in cells[name]) else "."
+        return None if kind.count and "." in "".join(self.sheet.cells[name]) else "."
 
 
 def _require_columns(sheet: Sheet, schema: Schema) -> None:

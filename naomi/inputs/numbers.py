@@ -26,14 +26,17 @@ def _readings(text: str) -> dict[str, float]:
     }
 
 
-def shown_decimal_mark(cells: Iterable[object]) -> str | None:
-    """The decimal mark of the first cell that can be read only one way, as 0,5 can and 1,234 cannot."""
-    for cell in cells:
-        if isinstance(cell, str) and ("," in cell or "." in cell):
-            readings = _readings(cell.strip(" %"))
-            if len(readings) == 1:
-                return next(iter(readings))
-    return None
+def shown_decimal_marks(cells: Iterable[object]) -> set[str]:
+    """The decimal marks of the cells that can be read only one way, as 0,5 can and 1,234 cannot."""
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    joined, marks = "".join(texts), set()
+    n_possible = ("," in joined) + ("." in joined)
+    for text in texts:
+        if len(marks) == n_possible:
+            break
+        if ("," in text or "." in text) and len(readings := _readings(text.strip().rstrip("% "))) == 1:
+            marks.update(readings)
+    return marks
 
 
 def parse_number(cell: object, decimal: str | None) -> float:

@@ -1,8 +1,8 @@
 """The model's options, which come from a case file or from the arguments of `Prepare`."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
@@ -44,7 +44,7 @@ def _whole(value: Any) -> int:
         return int(value)
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
         raise ValueError("must be a whole number")
-    return math.floor(value)
+    return int(float(value))
 
 
 def _between(low: float, high: float) -> Callable[[Any], float]:
@@ -91,7 +91,7 @@ def parse_options(given: Mapping[str, Any], problems: Problems) -> Options:
     for name, value in given.items():
         if name not in _PARSERS:
             problems.append(f"There is no option {quoted(name)}. {choose_from(name, _PARSERS)}")
-            faulty.update(_PARSERS.keys() - given.keys())  # any of them may have been meant
+            faulty.update(get_close_matches(name.lower(), _PARSERS.keys() - given.keys(), n=1))  # the one meant
         elif value is not None:
             try:
                 parsed[name] = _PARSERS[name](value)

@@ -4,17 +4,19 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
 from naomi.inputs.areas import read_areas
 from naomi.inputs.case import OPTIONAL_ROLES, ROLES
 from naomi.inputs.files import read_bytes
+from naomi.inputs.pjnz.projection import read_projections
 from naomi.inputs.problems import InputError, Problems
 from naomi.inputs.sheets import read_sheet, sheet_from_frame
 from naomi.inputs.tables import LAYOUTS, read_table
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -85,7 +87,7 @@ def read_inputs(
 def read_each(given: Mapping[str, Source | None], problems: Problems) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
     """The inputs that have no fault, and the names of all. The others' faults go to `problems`."""
     frames: dict[str, pd.DataFrame] = {}
-    sources = {}
+    sources: dict[str, str] = {}
     for role in ROLES:
         if (source := given.get(role)) is not None:
             sources[role] = Path(source).name if isinstance(source, str | os.PathLike) else f"the {role} table"
@@ -102,4 +104,6 @@ def _read(role: str, source: Source, name: str, areas: pd.DataFrame | None) -> p
     content = read_bytes(Path(source))
     if role == "areas":
         return read_areas(content, name)
+    if role == "spectrum" and (projections := read_projections(content, name)) is not None:
+        return projections
     return read_table(read_sheet(content, name, LAYOUTS[role].schema), LAYOUTS[role], areas)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ def read_sheet(content: bytes, source: str, wanted: Collection[str]) -> Sheet:
 
 
 def _matches(record: Sequence[Any], wanted: Collection[str]) -> int:
-    return len({column_name(cell) for cell in record[:1000]}.intersection(wanted))
+    return len({column_name(cell) for cell in record[:1000] if not str(cell)[:1].isdigit()}.intersection(wanted))
 
 
 def _no_header(source: str, wanted: Collection[str]) -> InputError:
@@ -132,16 +133,24 @@ def _positions(header: list[str], wanted: Collection[str], source: str) -> dict[
 def _tabulate(records: list[Any], first_row: int, source: str, wanted: Collection[str], delimiter: str | None) -> Sheet:
     header = [column_name(cell) for cell in records[0]]
     positions = _positions(header, wanted, source)
-    filled = [i for i in range(1, len(records)) if any(cell != "" and str(cell).strip() for cell in records[i])]
+    filled = [i for i, record in enumerate(records) if i and record and (str(record[0]).strip() or _has_value(record))]
     body = [records[i] for i in filled]
     rows = np.array(filled, dtype=int) + first_row
     if delimiter:
         _require_aligned(body, rows, len(header), list(positions.values()), source, delimiter)
-    cells = {
-        name: np.array([record[position] if position < len(record) else "" for record in body], dtype=object)
-        for name, position in positions.items()
-    }
+    cells = {name: _column(body, position) for name, position in positions.items()}
     return Sheet(source, [name for name in header if name], cells, rows, delimiter)
+
+
+def _has_value(record: tuple) -> bool:
+    return bool("".join(map(str, record)).strip())
+
+
+def _column(body: list[tuple], position: int) -> np.ndarray:
+    try:
+        return np.fromiter(map(itemgetter(position), body), object, len(body))
+    except IndexError:
+        return np.array([record[position] if position < len(record) else "" for record in body], dtype=object)
 
 
 def _require_aligned(

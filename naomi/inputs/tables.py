@@ -85,8 +85,9 @@ def _check_spectrum(table: Table) -> None:
     table.reject(frame["sex"] == "both", "sex", "cannot be used here. Give females and males separately")
     table.reject(frame["hivpop"] > frame["totpop"], "hivpop", "is more than totpop")
     for name in ("pregprev", "pregartcov"):
-        blank = np.array([cell_text(cell).lower() in BLANKS for cell in table.sheet.cells[name][frame["asfr"] > 0]])
-        table.reject(frame.index.isin(frame.index[frame["asfr"] > 0][blank.astype(bool)]), name, "needs a number")
+        wrong = ((frame["asfr"] > 0) & frame[name].isna()).to_numpy(copy=True)
+        wrong[wrong] = [cell_text(cell).lower() in BLANKS for cell in table.sheet.cells[name][wrong]]
+        table.reject(wrong, name, "needs a number, as asfr is above 0")
     usual = frame.groupby(SPECTRUM_KEY[:2])["quarter"].transform("median")
     table.reject((frame["quarter"] - usual).abs() > 0, "quarter", "differs from the other rows of its region and year")
     if not table.problems:

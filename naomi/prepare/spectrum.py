@@ -13,6 +13,7 @@ from naomi.prepare.series import Brackets
 
 _MARGIN = 1e-5
 _SUMMED = ["totpop", "hivpop", "artpop", "infections", "births", "hiv_births", "art_births"]
+_COUNTS = [*_SUMMED, "artpop_dec31"]
 
 
 def spectrum_values(ledger: Ledger, geography: Geography, time: int) -> dict[str, np.ndarray]:
@@ -24,6 +25,8 @@ def spectrum_values(ledger: Ledger, geography: Geography, time: int) -> dict[str
     sums = _sum_ages(rows)
     series = np.searchsorted(regions, sums["spectrum_region_code"]) * N_CELLS + sums["cell"].to_numpy()
     brackets = Brackets(series, (4 * sums["year"] + sums["quarter"]).to_numpy(), time)
+    _require_counts(sums[brackets.needed], ledger.source)
+    sums[_COUNTS] = sums[_COUNTS].clip(lower=0)
     totals = {name: brackets.log_linear(sums[name].to_numpy()) for name in _SUMMED}
     totals["on_art"], for_art = _on_art(sums, series, time)
     ledger.keep(sums, brackets.needed | for_art, "year not needed for the quarter")
@@ -75,7 +78,22 @@ def _sum_ages(rows: pd.DataFrame) -> pd.DataFrame:
         cell=N_AGES * (rows["sex"] == "male") + np.minimum(rows["age"], OLDEST) // 5,
     )
     groups = rows.groupby(["spectrum_region_code", "cell", "year", "quarter"], as_index=False)
-    return groups[[*_SUMMED, "artpop_dec31", "n_rows"]].sum()
+    return groups[[*_COUNTS, "n_rows"]].sum()
+
+
+def _require_counts(sums: pd.DataFrame, source: str) -> None:
+    """A projection can dip below zero by rounding, but not by a whole person, in the years that matter."""
+    counts = sums[_COUNTS].assign(**{"totpop less hivpop": sums["totpop"] - sums["hivpop"]})
+    problems = Problems()
+    problems.add_each(
+        source,
+        [(sums.iloc[i], counts.columns[j]) for i, j in np.argwhere(counts.to_numpy() <= -1)],
+        lambda fault: (
+            f"{source}: in region {fault[0]['spectrum_region_code']:.0f} in {fault[0]['year']:.0f}, {fault[1]} is "
+            f"negative at ages {AGE_GROUPS[int(fault[0]['cell']) % N_AGES]}. Correct the projection in Spectrum."
+        ),
+    )
+    problems.raise_any()
 
 
 def _on_art(sums: pd.DataFrame, series: np.ndarray, time: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +124,7 @@ def _rates(totals: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "totpop": people,
         "spectrum_prevalence": np.clip(_ratio(plhiv, people, 0.0), _MARGIN, 1 - _MARGIN),
         "spectrum_art_coverage": np.clip(_ratio(totals["on_art"], plhiv, 0.0), _MARGIN, 1 - _MARGIN),
-        "spectrum_incidence": _ratio(totals["infections"], people - plhiv, 0.0),
+        "spectrum_incidence": _ratio(totals["infections"], np.maximum(people - plhiv, 0), 0.0),
         "asfr": _ratio(births, people, 0.0),
         "frr_plhiv": _fertility_ratio(hiv_births, plhiv, births, people),
         "frr_already_art": _fertility_ratio(totals["art_births"], totals["artpop"], hiv_births, plhiv),

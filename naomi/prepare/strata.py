@@ -33,6 +33,7 @@ def strata_table(
         "logit_alpha_offset": alpha_offset,
         **{name: values for name, values in spectrum.items() if name != "totpop"},
         **{name: values.astype(float) for name, values in indicators.items()},
+        "age_5plus": (AGE_STARTS >= 5).astype(float),
         "spectrum_prevalence_15to49": rho_15to49,
         "spectrum_prevalence_female_15to49": _district_mean(rho, population * (female & AGE_15_TO_49)),
         "spectrum_art_coverage_15to49": alpha_15to49,

@@ -1,6 +1,7 @@
 """Preparation of the Malawi cases against the R package's."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import naomi
 from elgm import Graph
+from naomi.inputs.case import ROLES
 from tests.shared import CASES, shared_path
 
 
@@ -49,3 +51,39 @@ def test_row_counts_and_effects_match(name):
     for role, counts in tables["row_usage"].groupby("file"):
         assert counts["rows"].sum() == len(getattr(inputs, role))
     assert tables["warnings"].empty
+
+
+def test_the_order_of_rows_changes_nothing():
+    inputs, options, tables = load("malawi")
+    shuffled = replace(inputs, **{role: getattr(inputs, role).sample(frac=1, random_state=1) for role in ROLES})
+    for name, table in naomi.Prepare(**options).fit_transform(shuffled).items():
+        pd.testing.assert_frame_equal(table, tables[name], check_exact=True, obj=name)
+
+
+def test_renamed_areas_keep_their_neighbours_and_values():
+    inputs, options, tables = load("malawi")
+    ids = inputs.areas["area_id"]
+    names = dict(zip(ids, np.random.default_rng(0).permutation(len(ids)).astype(str).tolist(), strict=True))
+    frames = {role: getattr(inputs, role) for role in ROLES} | {"areas": inputs.areas.drop(columns="area_sort_order")}
+    renamed = replace(inputs, **{role: rename(frame, names) for role, frame in frames.items()})
+    actual = naomi.Prepare(**options | {"area_scope": names["MWI"]}).fit_transform(renamed)
+    assert actual["districts"]["area_id"].tolist() != rename(tables["districts"], names)["area_id"].tolist()
+    for view in (with_strata, with_flows):
+        ours, theirs = view(actual), rename(view(tables), names)
+        key = list(ours.select_dtypes(exclude="number"))
+        pd.testing.assert_frame_equal(*(one.sort_values(key, ignore_index=True) for one in (ours, theirs)), rtol=1e-12)
+
+
+def rename(frame, names):
+    return frame.assign(**{name: frame[name].replace(names) for name in frame if "area_id" in name})
+
+
+def with_strata(tables):
+    rows = tables["survey_prevalence"].merge(tables["survey_prevalence_strata"])
+    return rows.merge(tables["strata"], on="stratum", suffixes=("_row", "")).drop(columns=["observation", "stratum"])
+
+
+def with_flows(tables):
+    rows = tables["art"].merge(tables["art_terms"]).merge(tables["attendance"]).merge(tables["art_group_strata"])
+    rows = rows.merge(tables["strata"], on="stratum", suffixes=("_row", ""))
+    return rows.drop(columns=["observation", "stratum", "flow", "group"])
