@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from elgm.effects.temporal import AR1, RW1, RW2
     from elgm.errors import FitError
     from elgm.estimators.base import Estimator
+    from elgm.estimators.importance import LaplaceImportance
     from elgm.estimators.quadrature import AGHQ, PCAAGHQ, EmpiricalBayes
     from elgm.expressions import Column, Expression, apply, exp, expit, log, softmax
     from elgm.graph import Graph
@@ -36,6 +37,7 @@ _MODULES = {
     "RW2": "effects.temporal",
     "FitError": "errors",
     "Estimator": "estimators.base",
+    "LaplaceImportance": "estimators.importance",
     "AGHQ": "estimators.quadrature",
     "EmpiricalBayes": "estimators.quadrature",
     "PCAAGHQ": "estimators.quadrature",
@@ -88,6 +90,7 @@ __all__ = [
     "ICAR",
     "IID",
     "Intercept",
+    "LaplaceImportance",
     "Likelihood",
     "Linear",
     "Model",

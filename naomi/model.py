@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from elgm import (
@@ -24,7 +23,6 @@ from elgm import (
     NormalApproxBinomialSum,
     Unconstrained,
     XBin,
-    apply,
     exp,
     expit,
     log,
@@ -84,7 +82,7 @@ class SimplifiedModel(Model):
             1 - TRANSMISSION_CUT_BY_ART * Column("spectrum_art_coverage_15to49")
         )
         risk = exp(blocks.fixed("beta_lambda", "female_adult") + blocks.independent("ui_lambda_x", "lambda_x"))
-        from_contacts = apply(np.greater_equal, "age_start", 5) * infectious / spectrum_infectious * risk
+        from_contacts = Column("age_5plus") * infectious / spectrum_infectious * risk
         incidence = Column("spectrum_incidence") * (from_contacts + from_mothers)
 
         anc_rho_shift = blocks.fixed("beta_anc_rho") + blocks.independent("ui_anc_rho_x", "ancrho_x")

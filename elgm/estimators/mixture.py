@@ -9,6 +9,7 @@ from elgm.domains import DOMAINS
 from elgm.engine.functions import Floats
 from elgm.errors import FitError
 from elgm.estimators.base import Estimator
+from elgm.inference.correction import Moments
 from elgm.inference.mixture import Mixture
 from elgm.inference.nodes import Nodes
 from elgm.inference.profiles import cumulative, hyper_marginals
@@ -30,6 +31,9 @@ class MixtureEstimator(Estimator):
             raise ValueError(f"correction must be True or False, not {self.correction!r}.")
 
     def _fit_posterior(self) -> dict[str, Any]:
+        # Placing the nodes may give these two as by-products.
+        self._hyper_tables: list[tuple[Floats, Floats]] | None = None
+        self._known_moments: dict[int, Moments] = {}
         nodes, log_weight, diagnostics = self._place_nodes()
         count, failed = len(log_weight), len(nodes.failures)
         if not np.isfinite(log_weight).any():
@@ -39,7 +43,7 @@ class MixtureEstimator(Estimator):
             (self._problems if failed > 0.05 * count else self._notes).append(message)
         self.log_evidence_ = float(special.logsumexp(log_weight))
         self._mixture = Mixture(nodes.theta, nodes.mode, np.exp(log_weight - self.log_evidence_), bool(self.correction))
-        self._hyper_tables: list[tuple[Floats, Floats]] | None = None
+        self._mixture._moments.update(vars(self).pop("_known_moments"))
         return {"n_nodes": count, "failed_nodes": failed, "limited_corrections": self._count_limited(), **diagnostics}
 
     def _count_limited(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from elgm.engine.functions import Floats
 from elgm.engine.rows import Ints
-from elgm.inference.laplace import Laplace, Point
+from elgm.inference.laplace import Expansion, Laplace, Point
 
 _MOST_CONDITIONAL_LIMITS = 20
 
@@ -20,12 +20,14 @@ class Moments:
     limited: Ints
 
 
-def node_moments(laplace: Laplace, point: Point, correction: bool) -> Moments:
+def node_moments(laplace: Laplace, point: Point, correction: bool, expansion: Expansion | None = None) -> Moments:
+    """Pass the point's `expansion` if it is known already."""
     problem = laplace.problem
     mode, nothing = problem.to_latent(point.mode), np.zeros(0, dtype=np.int64)
     if not correction:
-        return Moments(mode, problem.latent_variance(point.factor.selected_inverse()), nothing)
-    expansion = laplace.expand(point)
+        inverse = point.factor.selected_inverse() if expansion is None else expansion.inverse
+        return Moments(mode, problem.latent_variance(inverse), nothing)
+    expansion = expansion or laplace.expand(point)
     variance, shift = problem.latent_variance(expansion.inverse), problem.to_latent(expansion.shift)
     sd = np.sqrt(variance)
     if not np.isfinite(shift).all():

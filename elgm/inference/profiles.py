@@ -7,25 +7,24 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from elgm.engine.functions import Floats
 from elgm.errors import FitError
-from elgm.inference.laplace import Laplace
-from elgm.inference.nodes import evaluate_node
+from elgm.inference.laplace import Laplace, Point
 from elgm.inference.optimum import Optimum
 from elgm.inference.parallel import Runner
 
 _DISTANCES = (1.0, 2.0, 3.5, 6.0, 10.0, 16.0)
 _ENOUGH_DROP = 4.0
-_TAIL_DROP = 14.0
+_TOLERANCE = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The log density, less that at the mode, and the latent mode, at some multiples of a direction."""
+    """The log density, less that at the mode, at some multiples of a direction, and a guess at the latent mode."""
 
     distance: Floats
     log_density: Floats
     mode: Floats
 
-    def tabulate(self, size: int = 601) -> tuple[Floats, Floats]:
+    def tabulate(self, size: int = 601, tail_drop: float = 14.0) -> tuple[Floats, Floats]:
         """A fine grid of distances and the log density there: a spline, continued by straight tails."""
         x, y = self.distance, self.log_density
         if len(x) < 3 or x[0] == 0 or x[-1] == 0:
@@ -40,39 +39,76 @@ class Profile:
         tails = []
         for end, inside in ((0, 1), (-1, -2)):
             slope = max((values[inside] - values[end]) / (inner[1] - inner[0]), 0.3)
-            length = max(_TAIL_DROP + values[end], 1.0) / slope
+            length = max(tail_drop + values[end], 1.0) / slope
             tails.append((length * steps, values[end] - slope * length * steps))
         grid = np.concatenate([x[0] - tails[0][0][::-1], inner, x[-1] + tails[1][0]])
         return grid, np.concatenate([tails[0][1][::-1], values, tails[1][1]])
 
 
-def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats) -> list[Profile]:
-    """One profile for each column of `directions`, which should each be about one standard deviation long."""
-    tasks = [(optimum.theta, optimum.mode, direction) for direction in directions.T]
-    return runner.map(_trace, tasks, 7 * len(tasks), "Profiling the hyperparameters")
+def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats, relax: bool = False) -> list[Profile]:
+    """One profile for each column of `directions`, which should each be about one standard deviation long.
+
+    With `relax`, the other directions' coordinates climb wherever the density has fallen. That finds the arms that
+    open when one variance shrinks and another takes its place.
+    """
+    tasks = [
+        (optimum.theta, optimum.mode, direction, _conditional_covariance(optimum, directions, j) if relax else None)
+        for j, direction in enumerate(directions.T)
+    ]
+    return runner.map(_trace, tasks, (12 if relax else 7) * len(tasks), "Profiling the hyperparameters")
 
 
-def _trace(laplace: Laplace, theta: Floats, mode: Floats, direction: Floats) -> Profile:
+def _conditional_covariance(optimum: Optimum, directions: Floats, j: int) -> Floats:
+    coordinate = np.linalg.inv(directions)[j]
+    shared = optimum.covariance @ coordinate
+    return optimum.covariance - np.outer(shared, shared) / (coordinate @ shared)
+
+
+def _trace(laplace: Laplace, theta: Floats, mode: Floats, direction: Floats, sideways: Floats | None) -> Profile:
     centre = laplace.restore(theta, mode)
-    points = {0.0: centre}
+    found = {0.0: (0.0, mode)}
     for sign in (-1.0, 1.0):
-        last, reached, pending = centre, 0.0, list(_DISTANCES)
+        last, reached, pending, line_mode, on_line = centre, 0.0, list(_DISTANCES), mode, True
         for _ in range(2 * len(_DISTANCES)):
             distance = pending[0]
-            try:
-                point = evaluate_node(laplace, theta + sign * distance * direction, last.mode, mode, last.factor)
-            except FitError:
-                point = None
+            point = _try(laplace, last.theta + sign * (distance - reached) * direction, last)
             # A failure, or a fall too steep to interpolate, is replaced by a point half as far on.
             if point is None or not point.log_density > centre.log_density - 6 * _ENOUGH_DROP:
                 pending = [(reached + distance) / 2]
                 continue
-            points[sign * distance], last, reached, pending = point, point, distance, pending[1:]
-            if not pending or point.log_density < centre.log_density - _ENOUGH_DROP:
+            last, line_mode = point, point.mode if on_line else line_mode
+            if sideways is not None and point.log_density < centre.log_density - _ENOUGH_DROP / 2:
+                last = _climb(laplace, point, sideways)
+            reached, pending, on_line = distance, pending[1:], on_line and last is point
+            found[sign * distance] = last.log_density - centre.log_density, line_mode
+            if not pending or last.log_density < centre.log_density - _ENOUGH_DROP:
                 break
-    distances = sorted(points)
-    log_density = np.array([points[d].log_density - centre.log_density for d in distances])
-    return Profile(np.array(distances), log_density, np.array([points[d].mode for d in distances]))
+    distances = sorted(found)
+    return Profile(np.array(distances), *(np.array([found[d][k] for d in distances]) for k in range(2)))
+
+
+def _try(laplace: Laplace, theta: Floats, near: Point) -> Point | None:
+    try:
+        return laplace.evaluate(theta, near.mode, "a profile of the hyperparameters", near.factor, _TOLERANCE)
+    except FitError:
+        return None
+
+
+def _climb(laplace: Laplace, point: Point, covariance: Floats) -> Point:
+    """A few Newton steps of limited length, for as long as they promise a real gain."""
+    longest = 1.5
+    for _ in range(3):
+        gradient = laplace.expand(point).gradient
+        step = covariance @ gradient
+        length = np.sqrt(abs(gradient @ step))
+        if not length > 1.0:
+            break
+        trial = _try(laplace, point.theta + min(1.0, longest / length) * step, point)
+        if trial is not None and trial.log_density > point.log_density:
+            point = trial
+        else:
+            longest = min(longest, length) / 3
+    return point
 
 
 def hyper_marginals(runner: Runner, optimum: Optimum) -> list[tuple[Floats, Floats]]:

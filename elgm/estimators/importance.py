@@ -1,0 +1,80 @@
+"""Importance sampling over the hyperparameters."""
+
+from typing import Any
+
+import numpy as np
+
+from elgm.engine.functions import Floats
+from elgm.estimators.mixture import MixtureEstimator
+from elgm.inference.importance import sample_importance
+from elgm.inference.nodes import Nodes
+from elgm.inference.quadrature import MOST_STORED_VALUES, integrate
+from elgm.model.model import Model
+from elgm.validation import check_count
+
+
+class LaplaceImportance(MixtureEstimator):
+    """Integrate over every hyperparameter with a few hundred importance nodes, from a proposal that adapts.
+
+    `diagnostics_` gives the weights' effective sample size (`ess`) and Pareto shape (`pareto_k`). They are poor if
+    the size is under 40% of `n_nodes`, or if the shape is over 0.7 and the size under half of the nodes used. Nodes
+    are then added, and if that does not help, the fit warns and `converged_` is False.
+
+    Parameters
+    ----------
+    n_nodes : int, default 512
+        At least 64. Powers of two spread most evenly.
+    max_nodes : int, optional
+        The most nodes, when they are poor. By default four times `n_nodes`.
+    model, correction, max_iter, tol, start, solver, n_jobs, random_state
+        As for `EmpiricalBayes`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        n_nodes: int = 512,
+        *,
+        max_nodes: int | None = None,
+        correction: bool = True,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        start: Any = None,
+        solver: str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        super().__init__(
+            model, max_iter=max_iter, tol=tol, start=start, solver=solver, n_jobs=n_jobs, random_state=random_state
+        )
+        self.n_nodes = n_nodes
+        self.max_nodes = max_nodes
+        self.correction = correction
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        most = MOST_STORED_VALUES // (3 * max(self._problem.n_latent, 1000))
+        if self._most_nodes() > most:
+            raise ValueError(f"{self._most_nodes():,} nodes would not fit in memory. Keep max_nodes within {most:,}.")
+
+    def _most_nodes(self) -> int:
+        least = check_count("n_nodes", self.n_nodes, least=64)
+        return 4 * least if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
+
+    def _place_nodes(self) -> tuple[Nodes, Floats, dict[str, Any]]:
+        if self._problem.n_hyper == 0:
+            return *integrate(self._runner, self._optimum, np.zeros((0, 0)), []), {"ess": 1.0, "pareto_k": 0.0}
+        result = sample_importance(
+            self._runner, self._optimum, self.n_nodes, self._most_nodes(), bool(self.correction), self._seed
+        )
+        self._hyper_tables, self._known_moments = result.marginals, result.moments
+        if not result.reliable:
+            self._problems.append(
+                f"The importance weights are poor: {len(result.log_weight)} nodes are worth {result.ess:.0f}, and "
+                f"Pareto k is {result.pareto_k:.2f}. Raise max_nodes, tighten weak priors, or use NUTS."
+            )
+        return (
+            result.nodes,
+            result.log_weight,
+            {"ess": result.ess, "pareto_k": result.pareto_k, "n_rounds": result.n_rounds},
+        )

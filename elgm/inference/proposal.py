@@ -1,0 +1,135 @@
+"""An importance proposal that is learned from the gradients of the target.
+
+It is the product of the profiles along the axes, times a bounded correction: polynomials in each coordinate's
+distribution function, alone and in the pairs that interact most. A node gives one equation for each coordinate, so a
+hundred nodes teach far more than their weights would, even when those weights are poor.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import linalg
+
+from elgm.engine.functions import Floats
+from elgm.inference.grid_density import GridDensity, Pair, elimination_order
+from elgm.inference.profiles import Profile, cumulative
+
+_CELLS = 160
+_SINGLE_DEGREE, _PAIR_DEGREE = 7, 4
+# The polynomials are in the distribution function of the profile to this power, so they reach into its tails.
+_REACH = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    grid: Floats
+    log_density: Floats
+
+    def quantiles(self, power: float, probabilities: Floats) -> Floats:
+        return np.interp(probabilities, cumulative(self.grid, power * self.log_density), self.grid)
+
+    def slope(self, z: Floats) -> Floats:
+        return np.interp(z, self.grid, np.gradient(self.log_density, self.grid))
+
+    def polynomials(self, z: Floats) -> tuple[Floats, Floats]:
+        """Their values and derivatives at each z, without the constant one."""
+        squashed = 2 * cumulative(self.grid, _REACH * self.log_density) - 1
+        u, rate = np.interp(z, self.grid, squashed), np.interp(z, self.grid, np.gradient(squashed, self.grid))
+        derivatives = legendre.legvander(u, _SINGLE_DEGREE - 1) @ legendre.legder(np.eye(_SINGLE_DEGREE + 1))
+        return legendre.legvander(u, _SINGLE_DEGREE)[:, 1:], rate[:, None] * derivatives[:, 1:]
+
+
+class ProposalFamily:
+    """The proposals for one set of profiles, in the coordinates along their axes."""
+
+    def __init__(self, profiles: list[Profile]) -> None:
+        self._axes = [_Axis(*profile.tabulate(tail_drop=25.0)) for profile in profiles]
+        self._edges = np.array([axis.quantiles(0.2, np.linspace(0, 1, _CELLS + 1)) for axis in self._axes])
+        middles = (self._edges[:, 1:] + self._edges[:, :-1]) / 2
+        on_grid = list(zip(self._axes, middles, strict=True))
+        self._base = np.array([np.interp(z, axis.grid, axis.log_density) for axis, z in on_grid])
+        self._values = np.array([axis.polynomials(z)[0] for axis, z in on_grid])
+
+    def tempered(self, power: float) -> GridDensity:
+        """The product of the profiles, widened to explore."""
+        return GridDensity(self._edges, power * self._base, {})
+
+    def fitted(self, points: Floats, gradients: Floats, power: float = 1.0) -> GridDensity:
+        """The member whose log density has the most nearly these gradients at these points, to a power."""
+        parts = [axis.polynomials(z) for axis, z in zip(self._axes, points.T, strict=True)]
+        residual = gradients.T - np.array([axis.slope(z) for axis, z in zip(self._axes, points.T, strict=True)])
+        regression = _Regression(
+            np.array([p[0] for p in parts]), np.array([p[1] for p in parts]), residual, gradients.T
+        )
+        for _ in range(3):
+            regression.add_pairs()
+            regression.solve()
+        regression.solve()
+        low = self._values[:, :, :_PAIR_DEGREE]
+        single = self._base + np.einsum("jcd,jd->jc", self._values, regression.single)
+        paired = {(j, k): power * (low[j] @ table @ low[k].T) for (j, k), table in regression.paired.items()}
+        return GridDensity(self._edges, power * single, paired)
+
+
+class _Regression:
+    """Robust ridge regression of `target[j]` on the derivatives in coordinate j of all the terms."""
+
+    def __init__(self, values: Floats, derivatives: Floats, target: Floats, gradients: Floats) -> None:
+        self._values, self._derivatives, self._target = values, derivatives, target
+        # A steep gradient marks a place of low density, where the proposal need not be precise.
+        self._relevance = 1 / (1 + (gradients / 2) ** 2)
+        self._residual = target
+        self.paired: dict[Pair, Floats] = {}
+        self.single = np.zeros((len(target), _SINGLE_DEGREE))
+        self.solve()
+
+    def _weights(self) -> Floats:
+        """Those of a Student-t error, whose scale is estimated for each coordinate."""
+        squares = self._relevance * self._residual**2
+        return self._relevance / (0.03**2 + 2 * np.median(squares, axis=1, keepdims=True) + squares / 6)
+
+    def _pair_design(self, pair: Pair, j: int) -> Floats:
+        first, second = ((self._derivatives if k == j else self._values)[k, :, :_PAIR_DEGREE] for k in pair)
+        return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
+
+    def solve(self) -> None:
+        size, pairs, weights = len(self._target), list(self.paired), self._weights()
+        degree = np.arange(1.0, _SINGLE_DEGREE + 1)
+        pair_degree = np.outer(degree[:_PAIR_DEGREE], degree[:_PAIR_DEGREE]).ravel()
+        normal = np.diag(np.concatenate([np.tile(degree, size), np.tile(pair_degree, len(pairs))]) ** 2 / 25)
+        right, equations = np.zeros(len(normal)), []
+        single_places, pair_places = np.split(np.arange(len(normal)), [size * _SINGLE_DEGREE])
+        for j in range(size):
+            own = [number for number, pair in enumerate(pairs) if j in pair]
+            design = np.hstack([self._derivatives[j], *(self._pair_design(pairs[number], j) for number in own)])
+            places = np.concatenate(
+                [single_places.reshape(size, -1)[j], pair_places.reshape(-1, _PAIR_DEGREE**2)[own].ravel()]
+            )
+            normal[np.ix_(places, places)] += (design.T * weights[j]) @ design
+            right[places] += (design.T * weights[j]) @ self._target[j]
+            equations.append((design, places))
+        solution = linalg.cho_solve(linalg.cho_factor(normal, check_finite=False), right, check_finite=False)
+        self._residual = self._target - np.array([design @ solution[places] for design, places in equations])
+        self.single = solution[single_places].reshape(size, -1)
+        self.paired = dict(zip(pairs, solution[pair_places].reshape(-1, _PAIR_DEGREE, _PAIR_DEGREE), strict=True))
+
+    def add_pairs(self) -> None:
+        """Take on the pairs that would remove most of the residual, where the grid can still be summed exactly."""
+        size, count = self._target.shape
+        root = np.sqrt(self._relevance)
+        spread = 3 * np.sqrt(np.mean(self._relevance * self._residual**2, axis=1, keepdims=True))
+        residual, gain = np.clip(root * self._residual, -spread, spread), np.zeros((size, size))
+        for j in range(size):
+            own = root[j, :, None] * self._derivatives[j, :, :2]
+            design = (own[None, :, :, None] * self._values[:, :, None, :3]).reshape(size, count, -1)
+            pull = residual[j] @ design
+            normal = design.transpose(0, 2, 1) @ design + 1e-3 * np.eye(design.shape[2])
+            explained = (pull * np.linalg.solve(normal, pull[..., None])[..., 0]).sum(axis=1)
+            # Chance alone explains about one residual's square for each term.
+            gain[j] = (explained - 2 * design.shape[2] * np.mean(residual[j] ** 2)) / count
+        gain = np.triu(gain + gain.T, 1)
+        for flat in np.argsort(-gain, axis=None)[: max(size // 2, 3)]:
+            pair = int(flat // size), int(flat % size)
+            if gain[pair] > 1e-3 and elimination_order(size, [*self.paired, pair]) is not None:
+                self.paired.setdefault(pair, np.zeros((_PAIR_DEGREE, _PAIR_DEGREE)))
