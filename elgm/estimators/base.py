@@ -121,7 +121,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         return pd.DataFrame({"kind": kind, "mode": mode, **columns}, index=names)
 
     def evaluate(self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Any = None) -> Floats:
-        """A named expression at each row of `draws`, for each row of its table in `X` (by default the training data)."""
+        """A named expression at each row of `draws`, in each row of its table. `X` defaults to the training data."""
         check_is_fitted(self)
         if X is not None:
             evaluator = Evaluator.of_expression(self._binding, self._new_tables(X), name)
@@ -157,7 +157,7 @@ class Estimator(RegressorMixin, BaseEstimator):
                     f"Some draws of {expression or 'the mean'} are not finite, so it has no posterior mean."
                 )
             spread = [values.std(axis=0)] if return_std else []
-            limits = [] if interval is None else np.quantile(values, [0.5 - interval / 2, 0.5 + interval / 2], axis=0)
+            limits = list(np.quantile(values, [0.5 - interval / 2, 0.5 + interval / 2], axis=0)) if interval else []
             parts.append([values.mean(axis=0), *spread, *limits])
         results = tuple(np.concatenate(columns) for columns in zip(*parts, strict=True))
         return results if len(results) > 1 else results[0]
@@ -175,7 +175,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         """Refuse settings that cannot work for the compiled problem, before any time is spent."""
 
     def _fit_posterior(self) -> dict[str, Any]:
-        """Go on from the mode, and return the diagnostics. Add to `_problems` what denies convergence, or to `_notes`."""
+        """Go on from the mode, and return the diagnostics. Warn in `_notes`, or deny convergence in `_problems`."""
         raise NotImplementedError
 
     def _sample(self, n_draws: int, seed: int) -> Floats:

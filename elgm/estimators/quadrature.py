@@ -51,7 +51,7 @@ class EmpiricalBayes(MixtureEstimator):
 
     def _grid(self) -> tuple[Floats, list[int]]:
         """The axes of the grid, as columns, and the number of points on each."""
-        return np.linalg.cholesky(self._optimum.covariance), [1] * self._problem.n_hyper
+        return np.linalg.cholesky(self._optimum.covariance).astype(float), [1] * self._problem.n_hyper
 
     def _place_nodes(self) -> tuple[Nodes, Floats, dict[str, Any]]:
         axes, levels = self._grid()

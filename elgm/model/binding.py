@@ -83,7 +83,7 @@ def read_responses(structure: Structure, tables: Tables, y: Any) -> dict[str, Fl
         columns = _observed(likelihood, table, y)
         if len(columns) != likelihood._n_responses:
             raise ValueError(
-                f"{type(likelihood).__name__} needs {likelihood._n_responses} column(s) of responses, not {len(columns)}."
+                f"{type(likelihood).__name__} needs {likelihood._n_responses} response column(s), not {len(columns)}."
             )
         likelihood._check(columns, table)
         responses[name] = columns[0].values if len(columns) == 1 else np.column_stack([c.values for c in columns])
@@ -111,7 +111,7 @@ def _observed(likelihood: Likelihood, table: Table, y: Any) -> list[Observed]:
 
 
 def _units(structure: Structure, responses: dict[str, Floats]) -> dict[str, float]:
-    """The scale of default priors, by block. It is 1, but for a Gaussian likelihood and the effects that add to its mean."""
+    """The scale of default priors for each Gaussian likelihood and the effects that add to its mean. Others use 1."""
     names = {id(effect): name for name, effect in structure.effects.items()}
     units = {}
     for name, y in responses.items():

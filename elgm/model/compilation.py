@@ -1,10 +1,10 @@
 """Turns a bound model into the numerical problem that inference works on."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from elgm.effects.constraints import constraint_basis
-from elgm.engine.functions import Floats
 from elgm.engine.objective import Objective
 from elgm.engine.program import Program, ancestors, as_index
 from elgm.engine.rows import pointers
@@ -62,7 +62,7 @@ def latent_basis(binding: Binding) -> sparse.csr_array:
     return basis
 
 
-def _reads(tracer: Tracer, output: Traced) -> Floats:
+def _reads(tracer: Tracer, output: Traced) -> NDArray[np.bool_]:
     """Which nodes of the tape an output depends on."""
     batches = tracer.tape.batches
     none = [np.zeros(0, dtype=np.int64)]

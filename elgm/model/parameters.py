@@ -103,7 +103,7 @@ class Parameters:
         return pd.DataFrame(values, columns=names.rename(None), copy=False)
 
     def unconstrain(self, natural: Any) -> dict[int, float]:
-        """For a mapping from some hyperparameters' names to natural values: their positions and unconstrained values."""
+        """Positions and unconstrained values, for a mapping from some hyperparameters' names to natural values."""
         positions, values = {hyper.name: i for i, hyper in enumerate(self.hypers)}, {}
         for name, value in dict(natural).items():
             if name not in positions:

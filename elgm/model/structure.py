@@ -61,7 +61,7 @@ class Structure:
         means = {
             name: Placed(next(iter(self.arguments[name].values())), one.table) for name, one in self.likelihoods.items()
         }
-        self.outputs = means | {name: output for name, output in placed.items()}
+        self.outputs = means | placed
         inside = [item.expression for item in reached if isinstance(item.expression, Hyperparameter)]
         self.named_hyperparameters: list[Hyperparameter] = list({id(h): h for h in [*declared, *inside]}.values())
 
