@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
+from naomi.report.wording import people, percent
+
 SOURCES = {
     "survey_prevalence": "Survey: HIV prevalence",
     "survey_art_coverage": "Survey: ART coverage",
@@ -50,6 +52,9 @@ class Agreement:
     @property
     def conflicts(self) -> bool:
         return self.total_apart or self.n_apart > MAX_SHARE_APART * len(self.points)
+
+    def show(self, value: float) -> str:
+        return people(value) if self.is_count else percent(value)
 
 
 def compare_with_data(fitted: pd.DataFrame) -> list[Agreement]:

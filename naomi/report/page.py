@@ -12,7 +12,7 @@ from naomi.outputs.results import Results
 from naomi.report.agreement import compare_with_data
 from naomi.report.content import headlines, page_data, why_no_flows
 from naomi.report.verdict import judge
-from naomi.report.wording import people, percent, plural
+from naomi.report.wording import plural
 
 _SCRIPTS = ["common.js", "maps.js", "charts.js", "table.js"]
 _MOST_NAMES_IN_TITLE = 3
@@ -66,7 +66,7 @@ def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters["plural"] = plural
-    return environment.from_string(_asset("report.html"), globals={"people": people, "percent": percent})
+    return environment.from_string(_asset("report.html"))
 
 
 def _asset(name: str) -> str:

@@ -89,7 +89,7 @@ def judge(info: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], agreement
     checks = [
         _convergence(info),
         *_precision(info),
-        _agreement(agreements),
+        *_agreement(agreements),
         *_warnings(info["warnings"]),
         *_missing_data(tables),
         *_switched_off(info["effects_switched_off"]),
@@ -123,20 +123,20 @@ def _precision(info: Mapping[str, Any]) -> Iterator[Check]:
         yield Check("care", "Draws", f"With only {n_draws} draws the intervals are rough. Fit again with --draws 1000.")
 
 
-def _agreement(agreements: list[Agreement]) -> Check:
-    conflicts = [source for source in agreements if source.conflicts]
-    if not conflicts:
-        return Check("good", "Data and fit", "The model follows every source of data about as closely as it should.")
-    finding = (
-        f"The model could not follow {'; '.join(f'“{source.title}”' for source in conflicts)}. "
-        "Sources may contradict each other: check those data, and the population figures."
+def _agreement(agreements: list[Agreement]) -> list[Check]:
+    conflicts = [Check("care", source.title, _conflict(source)) for source in agreements if source.conflicts]
+    return conflicts or [Check("good", "Data and fit", "The model follows every source about as closely as it should.")]
+
+
+def _conflict(source: Agreement) -> str:
+    if source.total_apart:
+        gap = f"Overall these data say {source.show(source.observed)} and the model {source.show(source.fitted)}"
+    else:
+        gap = f"The model misses these data at {source.n_apart} of {plural(len(source.points), 'point')}"
+    return (
+        f"{gap}, a larger gap than chance explains. The model weighs all sources together, so they probably differ: "
+        "check these data against the others, and the population figures."
     )
-    details = [
-        f"{source.title}: {source.n_apart} of {plural(len(source.points), 'point')} in disagreement"
-        + (", and the overall level is off." if source.total_apart else ".")
-        for source in conflicts
-    ]
-    return Check("care", "Data and fit", finding, details)
 
 
 def _warnings(messages: list[str]) -> list[Check]:

@@ -63,7 +63,8 @@ def test_a_small_shift_everywhere_is_a_conflict_though_no_area_shows_it():
     assert (source.n_apart, source.total_apart) == (0, True)
     verdict = judge(GOOD_FIT, ALL_DATA, [source])
     assert verdict.level == "care"
-    assert "Survey: HIV prevalence" in verdict.concerns[0].finding
+    assert verdict.concerns[0].topic == "Survey: HIV prevalence"
+    assert "these data say 12.0% and the model 10.0%" in verdict.concerns[0].finding
 
 
 def test_swapped_counts_are_a_conflict_though_the_total_is_right():
@@ -83,9 +84,14 @@ def test_swapped_counts_are_a_conflict_though_the_total_is_right():
         ({"options": {"draws": 50}}, "care", "Draws"),
         *[
             ({"diagnostics": {name: value}}, "care", "Precision")
-            for name, value in dict(
-                failed_nodes=1, pareto_k=0.9, ess=5, min_ess=40, max_rhat=1.1, divergences=3
-            ).items()
+            for name, value in {
+                "failed_nodes": 1,
+                "pareto_k": 0.9,
+                "ess": 5,
+                "min_ess": 40,
+                "max_rhat": 1.1,
+                "divergences": 3,
+            }.items()
         ],
     ],
 )

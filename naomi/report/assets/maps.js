@@ -9,6 +9,7 @@ const RAMPS = {
   flows: ["#eff3ff", "#c6dbef", "#9ecae1", "#6baed6", "#4292c6", "#2171b5"],
 };
 const BAD_TO_GOOD = ["#b35806", "#fdb863", "#e6e6e6", "#92c5de", "#2166ac"];
+const NO_VALUE = "#ffffff";
 const CHANCE_BREAKS = [0.1, 0.3, 0.7, 0.9];
 const CHANCE_CLASSES = [
   ["Very unlikely", "under 10%"],
@@ -21,6 +22,11 @@ const LARGEST_FLOWS = 15;
 
 const districts = data.map.districts;
 const classOf = (value, breaks) => breaks.filter((limit) => value >= limit).length;
+
+function isDark(colour) {
+  const [red, green, blue] = colour.match(/\w\w/g).map((hex) => parseInt(hex, 16));
+  return 0.3 * red + 0.59 * green + 0.11 * blue < 135;
+}
 
 /** The districts inside the area chosen in a zoom control, and the frame that shows them. */
 function zoomedView(select) {
@@ -44,7 +50,8 @@ function offerZoom(select) {
 /** A map in which district i has colours[i], and describe(i) as its tip. */
 function districtMap(label, view, colours, describe) {
   const mark = (tag, attributes, i) => {
-    const look = { class: view.inside[i] ? "district" : "district outside", fill: colours[i], "data-district": i };
+    const kind = !view.inside[i] ? "outside" : isDark(colours[i]) ? "dark" : "light";
+    const look = { class: `district ${kind}`, fill: colours[i], "data-district": i };
     return withTip(svg(tag, { ...attributes, ...look }), () => [placeName(districts[i].area), ...describe(i)]);
   };
   const shapes = districts.map(({ path }, i) => mark("path", { d: path }, i));
@@ -71,7 +78,7 @@ function colourScale(values, ramp) {
 
 function shadedMap(caption, view, values, ramp, format, describe) {
   const { breaks, colours } = colourScale(values.filter((_, i) => view.inside[i]), ramp);
-  const fills = values.map((value) => (value === null ? "white" : colours[classOf(value, breaks)]));
+  const fills = values.map((value) => (value === null ? NO_VALUE : colours[classOf(value, breaks)]));
   const steps = colours.map((colour, i) =>
     html("div", { style: `background:${colour}` }, i ? html("span", {}, format(breaks[i - 1])) : ""),
   );
@@ -87,7 +94,7 @@ function estimateCard(indicator, group, view) {
   const points = (share) => threeFigures.format(100 * share);
   const pair = [
     shadedMap(`${group.label} (%)`, view, means, RAMPS[indicator], points, describe),
-    shadedMap("Interval width (% points)", view, widths, RAMPS.uncertainty, points, describe),
+    shadedMap("Uncertainty (% points)", view, widths, RAMPS.uncertainty, points, describe),
   ];
   const title = html("h3", {}, RATES[indicator]);
   return html("div", { class: "card", "data-indicator": indicator }, title, html("div", { class: "pair" }, ...pair));
@@ -105,7 +112,7 @@ function targetCard(indicator, title, colours, group, view) {
     const words = [html("b", {}, word), html("small", {}, `${range} · ${plural(count, "district")}`)];
     return html("li", { style: `border-color:${colours[k]}` }, ...words);
   });
-  const map = districtMap(title, view, classes.map((k) => colours[k] ?? "white"), describe);
+  const map = districtMap(title, view, classes.map((k) => colours[k] ?? NO_VALUE), describe);
   const body = html("div", { class: "target" }, map, html("ul", { class: "classes" }, ...key.reverse()));
   const heading = [html("h3", {}, title), html("p", { class: "guide" }, group.label)];
   return html("div", { class: "card", "data-indicator": indicator }, ...heading, body);
@@ -126,12 +133,12 @@ function drawMaps() {
 /** An arrow between two districts, kept to one side so that the opposite flow shows too. */
 function flowArrow(flow, largest, view) {
   const [[x0, y0], [x1, y1]] = [districts[flow.from].centre, districts[flow.to].centre];
-  const length = Math.max(Math.hypot(x1 - x0, y1 - y0), 0.035 * view.size);
-  const half = view.size * (0.002 + 0.004 * Math.sqrt(flow.count[0] / largest));
-  const [neck, barb] = [length - 4 * half, 2.4 * half];
+  const length = Math.max(0.8 * Math.hypot(x1 - x0, y1 - y0), 0.035 * view.size);
+  const half = view.size * (0.002 + 0.003 * Math.sqrt(flow.count[0] / largest));
+  const [neck, barb] = [length - 5 * half, 3 * half];
   const outline = [[0, -half], [neck, -half], [neck, -barb], [length, 0], [neck, barb], [neck, half], [0, half]];
   const angle = (Math.atan2(y1 - y0, x1 - x0) * 180) / Math.PI;
-  const transform = `translate(${x1} ${y1}) rotate(${angle}) translate(${-length} ${half})`;
+  const transform = `translate(${x1} ${y1}) rotate(${angle}) translate(${-1.1 * length} ${half})`;
   return withTip(svg("polygon", { class: "arrow", points: outline.join(" "), transform }), () => [
     `${districtName(flow.from)} to ${districtName(flow.to)}`,
     `${withInterval(flow.count, people)} people`,
