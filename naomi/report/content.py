@@ -79,7 +79,7 @@ def page_data(results: Results, boundaries: pd.DataFrame, agreements: list[Agree
         "groups": [_group(indicators, results.exceedance, ids, *group) for group in _GROUPS],
         "thresholds": results.exceedance.groupby("indicator", observed=True)["threshold"].first().to_dict(),
         "ages": [age_label(age_group) for age_group in AGE_GROUPS],
-        "profiles": dict(zip(_RATES, _compact(_cube(indicators, profiles, _ESTIMATE), 4), strict=True)),
+        "profiles": dict(zip(_RATES, _compact(_cube(indicators, profiles, _ESTIMATE)), strict=True)),
         "sources": [_source(source, names) for source in agreements],
         "flows": None if why_no_flows(results.tables) else _flows(results.art_attendance, districts),
     }
@@ -143,11 +143,11 @@ def _cube(table: pd.DataFrame, axes: Mapping[str, Sequence[str] | pd.Index], col
     return cube
 
 
-def _compact(values: np.ndarray, decimals: int = 6) -> list[Any]:
+def _compact(values: np.ndarray) -> list[Any]:
     """Nested lists that are short as JSON: whole numbers from 100 up, and None for what is not finite."""
     finite = np.isfinite(values)
     whole = finite & ((np.abs(values) >= 100) | (values == np.rint(values)))
-    short = np.round(values, decimals).astype(object)
+    short = np.round(values, 6).astype(object)
     short[whole] = np.rint(values[whole]).astype(np.int64)
     short[~finite] = None
     return short.tolist()

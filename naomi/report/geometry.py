@@ -13,14 +13,18 @@ SPECK = 2e-4
 
 
 def map_shapes(polygons: np.ndarray) -> dict[str, Any]:
-    """The frame's ``width`` and ``height``, and each district's ``path``, ``box``, ``centre`` and ``speck`` flag."""
+    """The frame's ``width`` and ``height``, and each district's ``path``, ``box``, ``centre`` and ``speck``.
+
+    ``speck`` is the width of a district that may need a dot, and None for the others.
+    """
     outlines = _simplify(_project(polygons))
     sizes = shapely.area(outlines)
     boxes = np.rint(shapely.bounds(outlines)).astype(int)
     centres = np.rint(shapely.get_coordinates(shapely.point_on_surface(outlines))).astype(int)
-    specks = sizes < min(SPECK * EXTENT**2, 0.15 * np.median(sizes))
+    too_small = min(SPECK * EXTENT**2, 0.15 * np.median(sizes))
+    specks = [round(size**0.5) if size < too_small else None for size in sizes.tolist()]
     districts = [
-        {"path": _path(outline), "box": box.tolist(), "centre": centre.tolist(), "speck": bool(speck)}
+        {"path": _path(outline), "box": box.tolist(), "centre": centre.tolist(), "speck": speck}
         for outline, box, centre, speck in zip(outlines, boxes, centres, specks, strict=True)
     ]
     return {"width": int(boxes[:, 2].max()), "height": int(boxes[:, 3].max()), "districts": districts}

@@ -44,7 +44,7 @@ def render_report(results: Results, areas: pd.DataFrame) -> str:
         n_draws=len(results.draws),
         verdict=judge(results.info, results.tables, agreements),
         headlines=largest,
-        has_specks=any(district["speck"] for district in data["map"]["districts"]),
+        has_specks=any(district["speck"] is not None for district in data["map"]["districts"]),
         no_flows=why_no_flows(results.tables),
         agreements=agreements,
         row_usage=results.tables["row_usage"].to_dict("records"),

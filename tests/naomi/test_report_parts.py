@@ -148,9 +148,9 @@ def test_holes_islands_and_specks_are_kept():
     around = shapely.MultiPolygon([shapely.box(0, 0, 1, 1).difference(hole), shapely.box(2, 0, 3, 1)])
     districts = map_shapes(np.array([around, speck, hole]))["districts"]
     assert [(len(rings(district["path"])), district["speck"]) for district in districts] == [
-        (3, False),
-        (1, True),
-        (1, False),
+        (3, None),
+        (1, 0),
+        (1, None),
     ]
 
 

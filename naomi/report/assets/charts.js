@@ -3,7 +3,6 @@
 const PLOT = { width: 360, height: 270, left: 58, right: 342, top: 12, bottom: 228 };
 const SEXES = { women: "Women and girls", men: "Men and boys" };
 const CROWDED = 150;
-const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format;
 
 const scale = (low, high, from, to) => (value) => from + ((value - low) / (high - low)) * (to - from);
 const label = (x, y, text, anchor = "middle") => svg("text", { x, y, "text-anchor": anchor }, text);

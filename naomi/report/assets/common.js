@@ -22,6 +22,7 @@ const svg = (tag, attributes = {}, ...children) =>
 const orDash = (format) => (value) => (value === null ? "–" : format(value));
 const threeFigures = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const people = orDash((count) => threeFigures.format(Math.round(count)));
+const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format;
 const percent = orDash((share) => `${(100 * share).toFixed(share < 0.02 ? 2 : 1)}%`);
 const roundPercent = (share) => `${threeFigures.format(100 * share)}%`;
 // A finite number of draws never shows that something is certain.

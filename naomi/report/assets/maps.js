@@ -57,7 +57,7 @@ function districtMap(label, view, colours, describe) {
   const shapes = districts.map(({ path }, i) => mark("path", { d: path }, i));
   const radius = view.size * (districts.length > 200 ? 0.006 : 0.011);
   const dots = districts.flatMap(({ speck, centre: [cx, cy] }, i) =>
-    speck && view.inside[i] ? [mark("circle", { cx, cy, r: radius }, i)] : [],
+    view.inside[i] && speck !== null && speck < 2 * radius ? [mark("circle", { cx, cy, r: radius }, i)] : [],
   );
   const frame = { class: "map", viewBox: view.frame.join(" "), role: "img", "aria-label": label };
   return svg("svg", frame, ...shapes, ...dots);

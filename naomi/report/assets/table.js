@@ -1,12 +1,13 @@
 // The table of every area, which can be sorted and filtered.
 
 function estimateColumn(title, indicator, format) {
+  const short = (value) => (value >= 1e6 ? compact(value) : format(value));
   return {
     title,
     value: (group, area) => group.estimates[indicator][area][0],
     cell(group, area) {
       const estimate = group.estimates[indicator][area];
-      const range = indicator === "population" ? "" : html("small", {}, interval(estimate, format));
+      const range = indicator === "population" ? "" : html("small", {}, interval(estimate, short));
       return html("td", {}, format(estimate[0]), range);
     },
   };
