@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _stopping_cleanly():
-            load_libraries()
+            load_libraries(with_model=arguments.command in ("fit", "demo"))
             return _run(arguments)
     except KeyboardInterrupt as interrupt:
         print("naomi: interrupted.", file=sys.stderr)

@@ -1,16 +1,19 @@
 """The subcommands. Each takes the parsed flags and returns the text to print."""
 
 import secrets
+import sys
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 
 import elgm
 import naomi
@@ -102,12 +105,12 @@ def _fit_case(arguments: Namespace) -> tuple[Results, pd.DataFrame]:
         inputs = naomi.read_inputs(**case.files)
         digests = describe_inputs(case.files)
         prepare = naomi.Prepare(**case.options)
-        with _without_warnings():
-            tables = prepare.fit_transform(inputs)
-    with _timed(seconds, "fit"), _without_warnings(), _explaining_failure():
-        estimator.fit(tables)
-    with _timed(seconds, "outputs"), _explaining_failure():
-        results = summarise(estimator, arguments.draws, with_fitted=not arguments.no_report)
+        tables = prepare.fit_transform(inputs)
+    with _plain_warnings(), _explaining_failure():
+        with _timed(seconds, "fit"):
+            estimator.fit(tables)
+        with _timed(seconds, "outputs"):
+            results = summarise(estimator, arguments.draws, with_fitted=not arguments.no_report)
     results.info.update(seconds=seconds, model_options=as_json(prepare.get_params()), inputs=digests)
     return results, inputs.areas
 
@@ -168,10 +171,15 @@ def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
 
 
 @contextmanager
-def _without_warnings() -> Iterator[None]:
-    """These stages also keep their warnings, which are printed once, in plain words, at the end."""
+def _plain_warnings() -> Iterator[None]:
+    """The fit's own warnings are printed with its results. Any other, such as advice on the solver, is a note."""
+
+    def show(message: Warning | str, *details: Any, **named_details: Any) -> None:
+        print(f"naomi: note: {message}", file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.showwarning = show
         yield
 
 
@@ -181,6 +189,8 @@ def _explaining_failure() -> Iterator[None]:
         yield
     except (elgm.FitError, np.linalg.LinAlgError) as error:
         raise FitFailed(str(error)) from error
+    except BrokenExecutor as error:
+        raise FitFailed("A worker process was killed, perhaps for want of memory. Try --jobs 1.") from error
     except ValueError as error:
         # An estimator refuses settings that it cannot run, such as too large a grid.
         raise naomi.InputError(str(error)) from error

@@ -9,8 +9,8 @@ from types import ModuleType
 from typing import Any
 
 
-def load_libraries() -> None:
-    """Import scikit-learn and what it needs, unless the calling program already has."""
+def load_libraries(with_model: bool) -> None:
+    """Import scikit-learn and the rest, unless a program that calls the command has loaded them already."""
     if "sklearn" in sys.modules or "scipy.stats" in sys.modules:
         return
     # Imports make many objects and no garbage. Freezing them spares every later collection, and the one at exit.
@@ -19,6 +19,9 @@ def load_libraries() -> None:
         with _postponed("scipy.stats"):
             importlib.import_module("sklearn.base")
         importlib.import_module("naomi.cli.commands")
+        if with_model:
+            importlib.import_module("naomi.model")
+            importlib.import_module("elgm").EmpiricalBayes  # noqa: B018
     finally:
         gc.freeze()
         gc.enable()

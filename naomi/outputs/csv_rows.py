@@ -18,7 +18,7 @@ def format_rows(
 
     A column that is not of numbers holds codes: code i stands for the bytes ``texts[starts[i]:starts[i + 1]]``.
     """
-    end = np.int64(0)
+    end = 0
     for row in range(columns.shape[1]):
         for column in range(len(columns)):
             if is_number[column]:
@@ -49,7 +49,7 @@ def _put_number(value: float, out: np.ndarray, end: int) -> int:
         return _put_digits(digits, count - min(exponent, 0), count - 1 - exponent, out, end)
     end = _put_digits(digits, count, count - 1, out, end)
     out[end], out[end + 1] = _E, _MINUS if exponent < 0 else _PLUS
-    return _put_digits(abs(exponent), 2 if abs(exponent) < 100 else 3, np.int64(0), out, end + 2)
+    return _put_digits(abs(exponent), 2 if abs(exponent) < 100 else 3, 0, out, end + 2)
 
 
 @njit(cache=True)

@@ -96,6 +96,12 @@ class DistrictCounts:
             anc_on_art=living(self.anc_on_art),
         )
 
+    def mean_plhiv_attending(self, districts: tuple[int, ...]) -> np.ndarray:
+        """By stratum, the people with HIV who would attend these districts: the mean over all but the last draw."""
+        shares = self._shares_attending(districts)
+        totals = [self.plhiv[district, :, :-1] @ share[:-1] for district, share in shares.items()]
+        return np.sum(totals, axis=0) / (self.plhiv.shape[2] - 1)
+
     def _shares_attending(self, districts: tuple[int, ...]) -> dict[int, np.ndarray]:
         """For each district that sends people to these ones, the share of its residents that it sends."""
         shares: dict[int, np.ndarray] = {}

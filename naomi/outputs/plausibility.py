@@ -40,7 +40,7 @@ def _art_above_plhiv(tables: Tables, counts: DistrictCounts) -> list[str]:
     members = dict(zip(tables["areas"]["area_id"], area_members(tables), strict=True))
     cases = []
     for area, rows in tables["art"].groupby("area_id", sort=False):
-        attending = counts.in_area(members[area]).plhiv_attending[:, :-1].mean(axis=1)
+        attending = counts.mean_plhiv_attending(members[area])
         for row in rows.itertuples():
             plhiv = attending[[Group(row.sex, row.age_group).contains(stratum) for stratum in STRATA]].sum()
             if row.art_current > plhiv:

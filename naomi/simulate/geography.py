@@ -31,7 +31,7 @@ def simulate_areas(n_districts: int, rng: np.random.Generator) -> pd.DataFrame:
     provinces = np.array([district.province for district in districts])
     names = _names(n_districts + provinces.max() + 1, rng)
 
-    rows = [(COUNTRY_ID, "Simulated country", 0, None, "", shapely.union_all(shapes))]
+    rows: list[tuple] = [(COUNTRY_ID, "Simulated country", 0, None, "", shapely.union_all(shapes))]
     for province in range(provinces.max() + 1):
         shape = shapely.union_all(shapes[provinces == province])
         rows.append((f"{COUNTRY_ID}_1_{province + 1}", f"{names.pop()} Province", 1, COUNTRY_ID, "", shape))

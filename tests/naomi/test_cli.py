@@ -1,0 +1,284 @@
+"""The command, as a user meets it."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import elgm
+from naomi.cli import main
+
+TABLES = ["art_attendance.csv", "exceedance.csv", "indicators.csv", "parameters.csv"]
+QUICK = ["--method", "eb", "--draws", "50", "--no-report"]
+
+
+@pytest.fixture(scope="module")
+def case(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli") / "country"
+    assert main(["simulate", "--districts", "5", "--out", str(folder)]) == 0
+    return folder / "case.toml"
+
+
+@pytest.fixture(scope="module")
+def fitted(case):
+    out = case.parent.parent / "fitted"
+    assert main(["fit", str(case), "--out", str(out), "--method", "eb", "--draws", "200"]) == 0
+    return out
+
+
+@pytest.fixture
+def naomi(capsys):
+    """Run the command, and return its status and all that it printed."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def edited(case, tmp_path):
+    """Replace text in a copy of the country's files, and return its case file."""
+
+    def edit(old, new, pattern="*"):
+        folder = tmp_path / "edited"
+        if not folder.exists():
+            shutil.copytree(case.parent, folder)
+        for path in folder.glob(pattern):
+            path.write_text(path.read_text().replace(old, new))
+        return folder / "case.toml"
+
+    return edit
+
+
+def record(folder):
+    return json.loads((folder / "fit.json").read_text())
+
+
+def snapshot(folder):
+    return {str(path.relative_to(folder)): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def run_process(setup, *arguments):
+    script = f"import os, resource, signal, sys\n{setup}\nfrom naomi.cli import main\nsys.exit(main())"
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300)
+
+
+def test_fit_writes_every_file_with_its_columns(fitted):
+    assert sorted(os.listdir(fitted)) == sorted([*TABLES, "draws.npz", "fit.json", "report.html"])
+    flows, exceedance, indicators, parameters = (pd.read_csv(fitted / name) for name in TABLES)
+    summaries = ["mean", "se", "median", "mode", "lower", "upper"]
+    assert " ".join(indicators) == (
+        "area_level area_level_label area_id area_name sex age_group age_group_label calendar_quarter quarter_label "
+        "indicator indicator_label mean se median mode lower upper"
+    )
+    assert " ".join(exceedance) == "indicator area_id sex age_group threshold probability"
+    assert list(flows) == ["reside_area_id", "attend_area_id"] + [
+        f"{prefix}_{summary}" for prefix in ("artnum", "prop_residents", "prop_attendees") for summary in summaries
+    ]
+    assert " ".join(parameters) == "name kind mode mean sd lower upper"
+    assert parameters["kind"].value_counts()["hyper"] == 24
+    assert all(table.notna().all(axis=None) for table in (flows, exceedance, indicators, parameters))
+    with np.load(fitted / "draws.npz", allow_pickle=False) as saved:
+        assert saved["names"].tolist() == parameters["name"].tolist()
+        assert saved["draws"].shape == (200, len(parameters))
+
+
+def test_the_record_describes_the_run(fitted):
+    info = record(fitted)
+    assert (info["method"], info["converged"], info["options"]["draws"]) == ("eb", True, 200)
+    assert info["solver"] in ("cholmod", "scipy")
+    assert np.isfinite(info["log_evidence"])
+    assert list(info["seconds"]) == ["prepare", "fit", "outputs"]
+    assert info["versions"]["numpy"] == np.__version__
+    assert info["model_options"]["calendar_quarter"] == "CY2021Q4"
+
+
+def test_the_fit_finds_the_simulated_truth(case, fitted):
+    truth = pd.read_csv(case.parent / "true_indicators.csv").query("sex == 'both' and age_group == 'Y015_049'")
+    rows = truth.merge(pd.read_csv(fitted / "indicators.csv"))
+    assert len(rows) == len(truth)
+    assert ((rows["mean"] - rows["value"]).abs() < 4 * rows["se"]).all()
+    names = [pd.read_csv(path)["name"] for path in (case.parent / "true_parameters.csv", fitted / "parameters.csv")]
+    assert set(names[0]) == set(names[1])
+
+
+def test_the_recorded_seed_repeats_a_run_that_had_none(naomi, case, fitted, tmp_path):
+    flags = ["--method", "eb", "--draws", 200, "--no-report", "--jobs", 1, "--seed", record(fitted)["seed"]]
+    shutil.copytree(fitted, tmp_path / "out")
+    assert naomi("fit", case, "--out", tmp_path / "out", *flags)[0] == 0
+    assert not (tmp_path / "out" / "report.html").exists()
+    for name in TABLES:
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / name), pd.read_csv(fitted / name))
+
+
+def test_flags_reach_the_estimator(naomi, case, tmp_path):
+    flags = ["--method", "pca-aghq", "--k", 2, "--n-components", 3, "--no-correction", "--seed", 0, "--jobs", 1]
+    assert naomi("fit", case, "--out", tmp_path / "out", *QUICK, *flags)[0] == 0
+    info = record(tmp_path / "out")
+    assert (info["method"], info["seed"], info["diagnostics"]["n_nodes"]) == ("pca-aghq", 0, 8)
+    assert (info["options"]["correction"], info["options"]["n_jobs"]) == (False, 1)
+
+
+def test_it_prints_the_verdict_the_effects_switched_off_and_the_warnings(naomi, edited, fitted, tmp_path):
+    edited("survey_recently_infected", "# ", "case.toml")
+    case = edited("SIM_2_1,Y015_049,2021", "SIM_2_1,Y015_049,2020", "anc.csv")
+    status, text = naomi("fit", case, "--out", tmp_path / "out", *QUICK)
+    info, before = record(tmp_path / "out"), record(fitted)
+    assert status == 0
+    assert info["verdict"] in text
+    assert list(info["effects_switched_off"]) == ["beta_lambda", "ui_lambda_x"]
+    assert "Effects switched off:\n  beta_lambda: " in text
+    assert text.count("Warning: anc.csv: there is no usable count for SIM_2_1") == 1
+    assert [role for role in info["inputs"] if info["inputs"][role] != before["inputs"][role]] == ["anc"]
+    assert info["model_options"] != before["model_options"]
+
+
+def test_formulas_stay_text_and_ids_still_join(naomi, edited, tmp_path):
+    edited("Simulated country", "=1+1")
+    assert naomi("fit", edited("SIM_2_1", "@SIM"), "--out", tmp_path / "out", *QUICK)[0] == 0
+    flows, exceedance, indicators, _ = (pd.read_csv(tmp_path / "out" / name) for name in TABLES)
+    assert indicators["area_name"][0] == "'=1+1"
+    assert set(exceedance["area_id"]) == set(indicators["area_id"]) > set(flows["attend_area_id"]) > {"'@SIM"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--method mcmc", "invalid choice"),
+        ("--method eb --k 3", "--k does not apply to --method eb"),
+        ("--n-components 8", "--n-components does not apply to --method importance"),
+        ("--method aghq --n-components 8", "use --method pca-aghq"),
+        ("--method nuts --no-correction", "--no-correction does not apply"),
+        ("--method aghq --k 0", "from 1 to 100"),
+        ("--method pca-aghq --n-components 1.5", "a share between 0 and 1"),
+        ("--method pca-aghq --n-components nan", "a share between 0 and 1"),
+        ("--method aghq --k 3", "nodes"),
+        ("--draws 1", "from 2 to"),
+        ("--draws many", "not 'many'"),
+        ("--seed -1", "from 0 to"),
+        ("--jobs 0", "from 1 to"),
+        ("--out=", "empty"),
+    ],
+)
+def test_bad_flags_are_status_2(naomi, case, tmp_path, flags, message):
+    status, text = naomi("fit", case, "--out", tmp_path / "out", *flags.split())
+    assert (status, os.listdir(tmp_path)) == (2, [])
+    assert message in text
+
+
+@pytest.mark.parametrize("line", ["", "fit", "check", "simulate --districts 0 --out x", "compare one", "plot"])
+def test_incomplete_commands_print_the_usage(naomi, line):
+    status, text = naomi(*line.split())
+    assert status == 2
+    assert text.startswith("usage: naomi")
+
+
+def test_bad_input_is_status_2_in_fit_and_check(naomi, case, edited, tmp_path):
+    assert naomi("check", case)[0] == 0
+    for path, cause in (edited("SIM_2_3", "NOWHERE", "art.csv"), "NOWHERE"), (tmp_path / "absent.toml", "absent.toml"):
+        for command in ["check"], ["fit", "--out", tmp_path / "out", *QUICK]:
+            status, text = naomi(*command, path)
+            assert status == 2
+            assert cause in text
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("error", [elgm.FitError("No mode."), MemoryError()])
+def test_a_failed_fit_is_status_3(naomi, case, tmp_path, monkeypatch, error):
+    def fail(self, X):
+        raise error
+
+    monkeypatch.setattr(elgm.EmpiricalBayes, "fit", fail)
+    status, text = naomi("fit", case, "--out", tmp_path / "out", *QUICK)
+    assert (status, os.listdir(tmp_path)) == (3, [])
+    assert "nothing was written" in text
+
+
+@pytest.mark.parametrize("command", ["fit absent.toml", "demo", "simulate --districts 3"])
+def test_someones_folder_is_refused_before_any_work(naomi, tmp_path, command):
+    (tmp_path / "indicators.csv").write_text("mine")
+    status, text = naomi(*command.split(), "--out", tmp_path)
+    assert (status, snapshot(tmp_path)) == (2, {"indicators.csv": b"mine"})
+    assert "did not write" in text
+
+
+def test_a_fit_never_replaces_its_own_inputs(naomi, case):
+    before = snapshot(case.parent)
+    assert naomi("fit", case, "--out", case.parent, *QUICK)[0] == 2
+    assert snapshot(case.parent) == before
+
+
+@pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGTERM", 143)])
+def test_a_signal_while_writing_leaves_the_earlier_outputs(case, fitted, tmp_path, name, status):
+    shutil.copytree(fitted, tmp_path / "out")
+    setup = f"""
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def stop_midway(event, details):
+    if event == "open" and str(details[0]).endswith("parameters.csv") and details[1] == "w":
+        signal.raise_signal(signal.{name})
+sys.addaudithook(stop_midway)
+"""
+    process = run_process(setup, "fit", case, "--out", tmp_path / "out", *QUICK)
+    assert process.returncode == status
+    assert "Traceback" not in process.stderr
+    assert snapshot(tmp_path / "out") == snapshot(fitted)
+    assert os.listdir(tmp_path) == ["out"]
+
+
+@pytest.mark.parametrize("command", ["fit", "simulate", "demo"])
+def test_a_write_that_fails_leaves_nothing(case, fitted, tmp_path, command):
+    flags = {"fit": [case, *QUICK], "simulate": ["--districts", 5], "demo": []}[command]
+    setup = "resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))"
+    process = run_process(setup, command, *flags, "--out", tmp_path / "out")
+    assert (process.returncode, os.listdir(tmp_path)) == (2, [])
+    assert process.stderr.startswith(f"naomi: error: Cannot write the folder {tmp_path / 'out'}: File too large")
+
+
+def test_the_demo_needs_nothing_from_outside(naomi, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, text = naomi("demo")
+    out = tmp_path / "naomi-demo"
+    assert (status, record(out)["method"], record(out)["converged"]) == (0, "importance", True)
+    assert "Warning" not in text
+    assert "Simulated country" in (out / "report.html").read_text(encoding="utf-8")
+    assert naomi("check", out / "inputs" / "case.toml")[0] == 0
+
+
+def test_help_loads_no_library():
+    process = subprocess.run([sys.executable, "-X", "importtime", "-m", "naomi", "-h"], capture_output=True, text=True)
+    assert process.returncode == 0
+    assert "simulate" in process.stdout
+    assert "argparse" in process.stderr
+    assert "numpy" not in process.stderr
+
+
+def test_the_postponed_library_still_works_after_start_up():
+    script = """
+import sys
+from naomi.cli.startup import load_libraries
+load_libraries(with_model=True)
+print("scipy.stats" in sys.modules)
+from sklearn.impute import SimpleImputer
+print(SimpleImputer(strategy="most_frequent").fit([[2], [2], [3]]).statistics_[0])
+"""
+    process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert process.stdout.split() == ["False", "2.0"], process.stderr
+
+
+def test_without_cholmod_it_says_once_how_to_get_it(case, tmp_path):
+    process = run_process("sys.modules['sksparse'] = None", "fit", case, "--out", tmp_path / "out", *QUICK)
+    assert (process.returncode, record(tmp_path / "out")["solver"]) == (0, "scipy")
+    assert process.stderr.startswith("naomi: note: scikit-sparse")
+    assert len(process.stderr.splitlines()) == 1
