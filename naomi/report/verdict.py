@@ -46,15 +46,17 @@ _EFFECTS = {
     "u_alpha_as": "A separate age pattern of ART coverage for women",
     "u_alpha_xa": "District differences in children's ART coverage",
 }
-# A diagnostic's name, the range in which it is acceptable, and what to say when it is not.
-_DIAGNOSTICS = [
-    ("failed_nodes", 0, 0, "The calculation failed at {:,.0f} of its points, which were left out."),
-    ("pareto_k", -float("inf"), 0.7, "A few points carry too much weight (Pareto k is {:.2f}, above 0.7)."),
-    ("ess", 20, float("inf"), "The points are worth only {:.0f} independent ones (fewer than 20)."),
-    ("min_ess", 100, float("inf"), "The chains are worth only {:.0f} independent draws (fewer than 100)."),
-    ("max_rhat", 0, 1.01, "The chains do not agree with each other (R-hat is {:.3f}, above 1.01)."),
-    ("divergences", 0, 0, "The chains went astray {:,.0f} times (divergences)."),
-]
+# Each method holds these to its own limits when it decides whether it has converged, so they are only quoted.
+_DIAGNOSTICS = {
+    "ess": "Effective number of nodes: {:,.0f}.",
+    "pareto_k": "Pareto k of their weights: {:.2f}.",
+    "min_ess": "Smallest effective sample size: {:,.0f}.",
+    "max_rhat": "Largest R-hat: {:.3f}.",
+}
+_MISHAPS = {
+    "failed_nodes": "Nodes at which the calculation failed, and which were left out: {:,}.",
+    "divergences": "Times that the chains went astray (divergences): {:,}.",
+}
 # Below this, each end of a 95% interval rests on fewer than five draws.
 _FEWEST_DRAWS = 200
 
@@ -101,21 +103,21 @@ def judge(info: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], agreement
 
 
 def _convergence(info: Mapping[str, Any]) -> Check:
+    found = info["diagnostics"]
+    quoted = [text.format(found[name]) for name, text in _DIAGNOSTICS.items() if found.get(name) is not None]
+    details = [info["verdict"], *quoted]
     if info["converged"]:
-        return Check("good", "Calculation", "It settled on an answer (it converged).", [info["verdict"]])
+        return Check("good", "Calculation", "It settled on an answer (it converged).", details)
     finding = (
         "It did not settle on an answer (it did not converge). Run naomi check on the case file, correct what it finds "
-        "and fit again. If that does not help, try larger areas, or send fit.json to a statistician."
+        "and fit again. If that does not help, try another --method or larger areas, or show a statistician fit.json."
     )
-    return Check("stop", "Calculation", finding, [info["verdict"]])
+    return Check("stop", "Calculation", finding, details)
 
 
 def _precision(info: Mapping[str, Any]) -> Iterator[Check]:
-    faults = [
-        message.format(value)
-        for name, lowest, highest, message in _DIAGNOSTICS
-        if (value := info["diagnostics"].get(name)) is not None and not lowest <= value <= highest
-    ]
+    found = info["diagnostics"]
+    faults = [text.format(found[name]) for name, text in _MISHAPS.items() if found.get(name)]
     if faults:
         finding = "The intervals may be inaccurate. Fit again with another --method, and see whether they change."
         yield Check("care", "Precision", finding, faults)

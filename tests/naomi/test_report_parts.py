@@ -82,23 +82,18 @@ def test_swapped_counts_are_a_conflict_though_the_total_is_right():
         ({"converged": False, "warnings": ["Odd."]}, "stop", "Calculation"),
         ({"warnings": ["Odd."]}, "care", "Warning"),
         ({"options": {"draws": 50}}, "care", "Draws"),
-        *[
-            ({"diagnostics": {name: value}}, "care", "Precision")
-            for name, value in {
-                "failed_nodes": 1,
-                "pareto_k": 0.9,
-                "ess": 5,
-                "min_ess": 40,
-                "max_rhat": 1.1,
-                "divergences": 3,
-            }.items()
-        ],
+        ({"diagnostics": {"failed_nodes": 1}}, "care", "Precision"),
+        ({"diagnostics": {"divergences": 3}}, "care", "Precision"),
     ],
 )
 def test_the_verdict_is_the_worst_check(change, level, topic):
     verdict = judge(GOOD_FIT | change, ALL_DATA, [])
     assert verdict.level == level
     assert next((check.topic for check in verdict.concerns), None) == topic
+
+
+def test_diagnostics_are_quoted_for_a_statistician():
+    assert "Largest R-hat: 1.004." in judge(GOOD_FIT, ALL_DATA, []).checks[0].details
 
 
 @pytest.mark.parametrize(
