@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from elgm.errors import FitError
     from elgm.estimators.base import Estimator
     from elgm.estimators.importance import LaplaceImportance
+    from elgm.estimators.nuts import NUTS
     from elgm.estimators.quadrature import AGHQ, PCAAGHQ, EmpiricalBayes
     from elgm.expressions import Column, Expression, apply, exp, expit, log, softmax
     from elgm.graph import Graph
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from elgm.likelihoods.gaussian import Gaussian
     from elgm.model.model import Model
     from elgm.priors import Beta, Flat, HalfNormal, Normal, PCCorrelation, PCMixing, PCSigma, Prior, Unconstrained
+    from elgm.storage.fits import load, save
 
 __version__ = "0.1.0"
 
@@ -38,6 +40,7 @@ _MODULES = {
     "FitError": "errors",
     "Estimator": "estimators.base",
     "LaplaceImportance": "estimators.importance",
+    "NUTS": "estimators.nuts",
     "AGHQ": "estimators.quadrature",
     "EmpiricalBayes": "estimators.quadrature",
     "PCAAGHQ": "estimators.quadrature",
@@ -68,6 +71,8 @@ _MODULES = {
     "PCSigma": "priors",
     "Prior": "priors",
     "Unconstrained": "priors",
+    "load": "storage.fits",
+    "save": "storage.fits",
 }
 
 __all__ = [
@@ -94,6 +99,7 @@ __all__ = [
     "Likelihood",
     "Linear",
     "Model",
+    "NUTS",
     "NegativeBinomial",
     "NestedBinomial",
     "Normal",
@@ -111,7 +117,9 @@ __all__ = [
     "apply",
     "exp",
     "expit",
+    "load",
     "log",
+    "save",
     "softmax",
 ]
 

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from naomi.model import SimplifiedModel as SimplifiedModel
     from naomi.outputs.summarise import indicators as indicators
     from naomi.prepare.transformer import Prepare as Prepare
+    from naomi.storage import load_fit as load_fit
+    from naomi.storage import save_fit as save_fit
 
 # Each name is imported on first use, so that the command starts quickly.
 _MODULES = {
@@ -19,8 +21,10 @@ _MODULES = {
     "Prepare": "naomi.prepare.transformer",
     "SimplifiedModel": "naomi.model",
     "indicators": "naomi.outputs.summarise",
+    "load_fit": "naomi.storage",
     "read_case": "naomi.inputs.case",
     "read_inputs": "naomi.inputs.reading",
+    "save_fit": "naomi.storage",
 }
 __all__ = sorted(_MODULES)
 

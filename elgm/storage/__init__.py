@@ -1,0 +1,1 @@
+"""Saved fits: a versioned format that holds only data."""

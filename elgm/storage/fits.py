@@ -1,0 +1,194 @@
+"""Saving and loading a fitted estimator."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+import elgm
+from elgm.engine.solvers import best_solver
+from elgm.estimators.base import Estimator
+from elgm.inference.parallel import one_blas_thread
+from elgm.model.model import Model
+from elgm.storage.archive import check_destination, read_archive, reporting_damage, write_archive
+from elgm.storage.matching import find_mismatch, fingerprint
+from elgm.storage.models import decode_model, encode_model, fitted_model
+from elgm.storage.posteriors import describe_posterior, restore_posterior, shaped
+from elgm.storage.values import NotStorable, decode, encode
+
+ESTIMATORS = ("EmpiricalBayes", "AGHQ", "PCAAGHQ", "LaplaceImportance", "NUTS")
+
+
+def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str, Any] | None = None) -> None:
+    """Save a fitted estimator, with its model and its training data, to one file.
+
+    The file appears whole or not at all. It replaces an earlier saved fit, but no other file.
+
+    Parameters
+    ----------
+    fit : Estimator
+        One of elgm's, fitted.
+    path : str or path
+        By convention it ends in `.elgm`.
+    metadata : dict, optional
+        Your own text, numbers, lists, arrays and tables, which come back as the loaded fit's `metadata_`.
+
+    Warns
+    -----
+    UserWarning
+        If a column that the model does not use holds objects, such as polygons. It is saved empty.
+    """
+    name, path = type(fit).__name__, Path(path)
+    if name not in ESTIMATORS or type(fit) is not getattr(elgm, name):
+        raise ValueError(f"`fit` must be one of {', '.join(ESTIMATORS)}, not a {name}. Of a Pipeline, save `fit[-1]`.")
+    check_is_fitted(fit)
+    check_destination(path)
+    arrays: list[np.ndarray] = []
+    content = _describe_fit(fit, getattr(fit, "metadata_", {}) if metadata is None else dict(metadata))
+    record: dict[str, Any] = {"estimator": name}
+    record |= {"content": {key: _encode(key, value, arrays) for key, value in content.items()}}
+    model = fitted_model(fit._binding.structure)
+    try:
+        record["model"] = encode_model(model, arrays)
+        model = decode_model(record["model"], arrays)
+    except NotStorable as part:
+        record |= {"model": None, "user_defined": str(part)}
+    _check_round_trip(model, {key: decode(record["content"][key], arrays) for key in ("X", "y", "fingerprint")})
+    write_archive(path, record, arrays)
+
+
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+    """Load a fit that `save` wrote, in this release or an earlier one. Nothing is refitted, and the file runs no code.
+
+    Parameters
+    ----------
+    path : str or path
+    model : Model, optional
+        Needed if the model has a function, likelihood, prior or effect of your own, which a file cannot hold.
+
+    Returns
+    -------
+    Estimator
+        It gives the same draws, summaries and predictions as the one that was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged or from a newer format, or if the model is not the one that was fitted.
+    """
+    path = Path(path)
+    record, arrays = read_archive(path)
+    with reporting_damage(path):
+        content = {key: decode(stored, arrays) for key, stored in record["content"].items()}
+        if model is None and record["model"] is not None:
+            model = decode_model(record["model"], arrays)
+        fit = _unfitted(record["estimator"], content, model)
+    if model is None:
+        raise ValueError(
+            f"The model in {path} uses {record.get('user_defined')}, which a file cannot hold. Build the same model "
+            "again, and pass it as `model=`."
+        )
+    with one_blas_thread(), np.errstate(all="ignore"):
+        _set_up(fit, content, path)
+        with reporting_damage(path):
+            _restore(fit, content)
+    return fit
+
+
+def _describe_fit(fit: Any, metadata: dict[str, Any]) -> dict[str, Any]:
+    binding = fit._binding
+    settings = {name: value for name, value in fit.get_params(deep=False).items() if name != "model"}
+    if not isinstance(fit.random_state, int | None):
+        settings["random_state"] = fit._seed
+    from_y = [y for name, y in binding.responses.items() if binding.structure.likelihoods[name].response is None]
+    public = {name: value for name, value in vars(fit).items() if _is_result(name)}
+    return {
+        "settings": settings,
+        "seed": fit._seed,
+        "X": _storable_tables(binding.tables.data),
+        "y": from_y[0] if from_y else None,
+        "fingerprint": fingerprint(fit),
+        "posterior": describe_posterior(fit),
+        "results": {name: value for name, value in public.items() if name not in ("X_fit_", "metadata_")},
+        "metadata": metadata,
+    }
+
+
+def _is_result(name: str) -> bool:
+    return name.endswith("_") and not name.startswith("_")
+
+
+def _encode(key: str, value: Any, arrays: list[np.ndarray]) -> Any:
+    try:
+        return encode(value, arrays)
+    except NotStorable as error:
+        raise ValueError(f"Cannot save the fit: there is {error} in its {key}. Use text or numbers there.") from None
+
+
+def _storable_tables(data: Any, place: str = "") -> Any:
+    if isinstance(data, Mapping):
+        return {name: _storable_tables(frame, f" of table {name!r}") for name, frame in data.items()}
+    frame = pd.DataFrame(data).copy()
+    for position, (name, values) in enumerate(data.items()):
+        try:
+            encode(values.reset_index(drop=True), [])
+        except NotStorable:
+            warnings.warn(f"Column {name!r}{place} holds objects that a file cannot, and is saved empty.", stacklevel=3)
+            frame.isetitem(position, np.full(len(frame), np.nan))
+    return frame
+
+
+def _check_round_trip(model: Model, content: dict[str, Any]) -> None:
+    """The time to learn that a file would not load is while the fit still exists."""
+    try:
+        with one_blas_thread():
+            fault = find_mismatch(model._bind(content["X"], content["y"]), **content["fingerprint"])
+    except ValueError as error:
+        fault = str(error).rstrip(".")
+    if fault:
+        raise ValueError(f"Cannot save the fit, as it would not load: {fault}. Use text or numbers in its columns.")
+
+
+def _unfitted(name: str, content: dict[str, Any], model: Model | None) -> Any:
+    if name not in ESTIMATORS:
+        raise ValueError(f"{name!r} is not an estimator")
+    if missing := {"seed", "X", "y", "posterior", "metadata"} - set(content):
+        raise ValueError(f"it lacks {sorted(missing)}")
+    saved = content["fingerprint"]
+    shaped(saved["points"], len(saved["log_density"]), len(saved["names"]))
+    content["solver"] = content["results"]["solver_"]
+    return getattr(elgm, name)(model, **content["settings"])
+
+
+def _set_up(fit: Any, content: dict[str, Any], path: Path) -> None:
+    """Compile the model with the fit's own seed and, as each solver turns noise into other draws, its own solver."""
+    settings, solver = (fit.solver, fit.random_state), content["solver"]
+    if solver == "cholmod" and best_solver() != solver:
+        solver = best_solver()
+        message = (
+            f"{path} was fitted with CHOLMOD, which is not installed. The posterior is the same, but not each draw."
+        )
+        warnings.warn(message, stacklevel=3)
+    fit.solver, fit.random_state = solver, content["seed"]
+    try:
+        fit._set_up(content["X"], content["y"])
+        fault = find_mismatch(fit._binding, *(content["fingerprint"][k] for k in ("names", "points", "log_density")))
+    except ValueError as error:
+        fault = str(error).rstrip(".")
+    if fault:
+        raise ValueError(f"The model does not match the fit in {path}: {fault}. Pass the model that was fitted.")
+    fit.solver, fit.random_state = settings
+
+
+def _restore(fit: Any, content: dict[str, Any]) -> None:
+    restore_posterior(fit, content["posterior"])
+    fit._problems, fit._notes = [], []
+    # Publishing first gives an older file any result that a later release derives.
+    fit._publish(content["results"]["diagnostics_"])
+    vars(fit).update({name: value for name, value in content["results"].items() if _is_result(name)})
+    fit.metadata_ = content["metadata"]
