@@ -1,0 +1,1 @@
+"""The No-U-Turn sampler, in coordinates that the Laplace approximation makes nearly standard normal."""

@@ -1,0 +1,136 @@
+"""The map from noise to the latent field, built from a quadratic approximation to what the data say."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from elgm.engine.functions import Floats
+from elgm.engine.objective import Objective, Workspace
+from elgm.engine.program import Program, as_index, run_many
+from elgm.inference.laplace import Laplace
+from elgm.inference.mcmc.density import Matrix, Transport
+from elgm.inference.optimum import Optimum
+from elgm.inference.problem import Problem
+
+_MOST_HESSIANS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Components of the latent field whose priors are nearly independent, with precisions that follow theta.
+
+    A point is a vector of the components and then theta.
+    """
+
+    problem: Problem
+    energy: Program  # Like the problem's, but with any coordinates that no component reaches integrated out.
+    rotation: sparse.csr_array  # From the components to the problem's coordinates.
+    precisions: Program  # From theta. A component whose prior is not followed has 0.
+    prior: Objective | None  # The energy of the priors that are followed. Without it, the transport is sparse.
+
+    @property
+    def size(self) -> int:
+        return self.rotation.shape[1]
+
+    def to_inputs(self, points: Floats) -> tuple[Floats, Floats]:
+        """Rows of the problem's coordinates, and of theta."""
+        return (self.rotation @ points[:, : self.size].T).T, points[:, self.size :]
+
+
+def as_matrix(matrix: Any) -> Matrix:
+    rows = sparse.csr_array(matrix, dtype=np.float32)
+    rows.sort_indices()
+    counts, ends = np.diff(rows.indptr), np.append(rows.indices, 0).astype(np.int64)
+    first, last = ends[rows.indptr[:-1]], ends[rows.indptr[1:] - 1]
+    consecutive = (counts == 0) | (last - first == counts - 1)
+    return Matrix(as_index(rows.indptr), np.where(consecutive, first, -1), as_index(rows.indices), rows.data)
+
+
+def _as_sparse(matrix: Matrix) -> sparse.csr_array:
+    return sparse.csr_array((matrix.value, matrix.column, matrix.pointer), shape=(len(matrix.first),) * 2)
+
+
+def to_noise(frame: Frame, transport: Transport, points: Floats) -> Floats:
+    """The inverse of the transport: rows of (z, theta)."""
+    theta, ordered = points[:, frame.size :], points[:, transport.component]
+    precision = transport.data_precision + run_many(frame.precisions, theta)[:, transport.component]
+    mean = (transport.offset - (_as_sparse(transport.coupling) @ ordered.T).T) * transport.reference / precision
+    return np.hstack([(ordered - mean) * np.sqrt(precision), theta])
+
+
+def transport_at_mode(frame: Frame, optimum: Optimum, thetas: Floats) -> Transport:
+    """From the Laplace approximation. `thetas` are plausible values, which show whose scales are uncertain."""
+    prior = run_many(frame.precisions, optimum.theta[None])[0]
+    if frame.prior is None:
+        return _sparse_transport(frame, optimum, prior)
+    hessian, information = _data_quadratic(frame, optimum.mode[None], optimum.theta[None])
+    return _dense_transport(hessian, information, prior, _log_precisions(frame, thetas).std(axis=0))
+
+
+def transport_from_draws(frame: Frame, points: Floats) -> Transport:
+    """From the data's mean curvature over some draws. Only for a dense frame."""
+    log_prior = _log_precisions(frame, points[:, frame.size :])
+    hessian, information = _data_quadratic(frame, *frame.to_inputs(points[:: -(-len(points) // _MOST_HESSIANS)]))
+    return _dense_transport(hessian, information, np.exp(np.median(log_prior, axis=0)), log_prior.std(axis=0))
+
+
+def _log_precisions(frame: Frame, thetas: Floats) -> Floats:
+    return np.log(np.clip(np.nan_to_num(run_many(frame.precisions, thetas)), 1e-300, 1e300))
+
+
+def _data_quadratic(frame: Frame, coordinates: Floats, thetas: Floats) -> tuple[Floats, Floats]:
+    """C and b, where e'Ce / 2 - b'e approximates the energy, less the priors that are followed, near these rows."""
+    assert frame.prior is not None
+    size = frame.problem.n_latent
+    hessian, gradient = sparse.csc_matrix((size, size)), np.zeros(size)
+    for objective, weight in ((frame.problem.objective, 1 / len(thetas)), (frame.prior, -1 / len(thetas))):
+        workspace, values = Workspace(objective), 0.0
+        for x, theta in zip(coordinates, thetas, strict=True):
+            workspace.value(x, theta)
+            gradient += weight * workspace.gradient[:size]
+            values = values + weight * workspace.hessian()
+        hessian = hessian + objective.analysis.symmetric(np.asarray(values))
+    rotation = frame.rotation
+    return rotation.T @ (hessian @ rotation.toarray()), rotation.T @ (hessian @ coordinates.mean(axis=0) - gradient)
+
+
+def _dense_transport(hessian: Floats, information: Floats, prior: Floats, uncertainty: Floats) -> Transport:
+    """Components with the least certain scales come first, so that the others absorb their moves."""
+    elimination = np.argsort(uncertainty.round(9), kind="stable")
+    factor = _cholesky((hessian + np.diag(prior))[np.ix_(elimination, elimination)])
+    centre = linalg.cho_solve((factor, True), information[elimination])
+    pivots, order = np.diag(factor), elimination[::-1]
+    coupling = np.tril((factor / pivots).T[::-1, ::-1], -1)
+    rows, columns = np.tril_indices(len(order), -1)
+    # Zeros are stored too, so that every row is consecutive.
+    full = sparse.csr_array((coupling[rows, columns], (rows, columns)), shape=coupling.shape)
+    return _assemble(full, centre[::-1], pivots[::-1] ** 2, prior[order], order)
+
+
+def _cholesky(matrix: Floats) -> Floats:
+    """The factor of the matrix or, if it is not positive definite, of that with its eigenvalues' absolute values."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        scale = np.sqrt(abs(np.diag(matrix)))
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        return scale[:, None] * np.linalg.cholesky((vectors * np.maximum(abs(values), 1e-10)) @ vectors.T)
+
+
+def _sparse_transport(frame: Frame, optimum: Optimum, prior: Floats) -> Transport:
+    """The components are the problem's coordinates, in the order of its sparse factor."""
+    factor = Laplace(frame.problem).restore(optimum.theta, optimum.mode).factor
+    pattern, size = factor.analysis.pattern, frame.size
+    pivots, order = factor.values[pattern.pointer[:-1]], pattern.order[::-1]
+    column = np.repeat(np.arange(size), np.diff(pattern.pointer))
+    places = size - 1 - column, size - 1 - pattern.row.astype(np.int64)
+    coupling = sparse.tril(sparse.coo_array((factor.values / pivots[column], places), shape=(size, size)), -1)
+    return _assemble(coupling, optimum.mode[order], pivots[::-1] ** 2, prior[order], order)
+
+
+def _assemble(coupling: Any, centre: Floats, precision: Floats, prior: Floats, order: Any) -> Transport:
+    matrix, data_precision = as_matrix(coupling), np.maximum(precision - prior, 0.0)
+    offset = centre + _as_sparse(matrix) @ centre
+    return Transport(matrix, offset, data_precision + prior, data_precision, as_index(order))
