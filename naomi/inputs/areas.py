@@ -10,7 +10,7 @@ import pandas as pd
 import shapely
 
 from naomi.inputs.columns import Number, Schema, Table, Text
-from naomi.inputs.files import Archive, decode, is_zip
+from naomi.inputs.files import Archive, decode, is_other_code_page, is_zip
 from naomi.inputs.hierarchy import cycles, parent_map
 from naomi.inputs.numbers import BLANKS
 from naomi.inputs.problems import InputError, Problems, listed, place, suggestion
@@ -75,11 +75,13 @@ def _whole_number(text: str) -> str | None:
 def _features(content: bytes, source: str) -> list[dict]:
     if is_zip(content):
         content = _unzip(Archive(content, source))
+    text = decode(content, source)
+    if not text.isascii() and is_other_code_page(content, text):
+        raise InputError(f"{source}: the names are not in UTF-8, UTF-16 or Windows-1252. Export the areas as UTF-8.")
     try:
-        document = json.loads(decode(content, source), strict=False)
+        document = json.loads(text, strict=False)
     except (ValueError, RecursionError) as error:
-        detail = "it is not text" if isinstance(error, InputError) else error
-        raise InputError(f"{source}: this is not valid GeoJSON ({detail}). Export the areas as GeoJSON.") from error
+        raise InputError(f"{source}: this is not valid GeoJSON ({error}). Export the areas as GeoJSON.") from error
     if isinstance(document, dict):
         document = [document] if document.get("type") == "Feature" else document.get("features")
     if not isinstance(document, list) or not document or not all(isinstance(item, dict) for item in document):

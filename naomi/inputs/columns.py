@@ -1,8 +1,8 @@
 """Typed columns from a sheet's cells, with a message for every cell that is wrong."""
 
-import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +14,8 @@ from naomi.inputs.numbers import parse_number, shown_decimal_marks
 from naomi.inputs.problems import InputError, Problems, listed, place, quoted
 from naomi.inputs.sheets import Sheet
 
-_PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
+_PLAIN_CHARACTERS = b"0123456789.eE+-"
+_INVISIBLE = str.maketrans("\u00a0", " ", "\0\ufeff\u200b")
 _LARGEST = 1e12
 _ROUNDING = 1e-9  # a weighted mean of ones can come out just above 1
 
@@ -47,7 +48,7 @@ Schema = Mapping[str, Text | Number]
 def cell_text(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", str(cell))).strip()
+    return unicodedata.normalize("NFC", str(cell).translate(_INVISIBLE)).strip()
 
 
 class Table:
@@ -57,7 +58,7 @@ class Table:
         self.sheet, self.source, self.problems = sheet, sheet.source, problems
         _require_columns(sheet, schema)
         numeric = [name for name in sheet.cells if isinstance(schema[name], Number)]
-        self._marks = {name: shown_decimal_marks(sheet.cells[name]) for name in numeric}
+        self._marks = {name: shown_decimal_marks(sheet.cells[name].tolist()) for name in numeric}
         columns = {
             name: self._numbers(name, kind) if isinstance(kind, Number) else self._texts(name, kind)
             for name, kind in schema.items()
@@ -77,14 +78,13 @@ class Table:
         self.problems.add_each(self.source, np.flatnonzero(wrong), describe)
 
     def reject_repeats(self, key: Sequence[str]) -> None:
-        keys = self.frame[list(key)].dropna()
-        repeated = keys.duplicated()
-        if not repeated.any():
+        if not self.frame.duplicated(key).any():
             return
+        keys = self.frame[list(key)].dropna()
         first = keys.index.to_series().groupby([keys[name] for name in key]).transform("first")
         self.problems.add_each(
             self.source,
-            keys.index[repeated],
+            keys.index[keys.duplicated()],
             lambda row: (
                 f"{place(self.source, row)}, column{'s' * (len(key) > 1)} {listed(key)}: the key "
                 f"({listed(map(cell_text, keys.loc[row]))}) is repeated from row {first[row]}. Keep one row for it."
@@ -108,7 +108,7 @@ class Table:
         def parse(cell: object) -> str:
             text = cell_text(cell)
             if not text and not kind.may_be_blank:
-                raise ValueError("needs a value")
+                raise ValueError("needs a value. Fill it in, or delete the row if it is a total or a note")
             return text and kind.parse(text)
 
         return self._parse_distinct(name, parse, object)
@@ -150,11 +150,10 @@ def _require_columns(sheet: Sheet, schema: Schema) -> None:
 
 def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
     """The whole column at once, if every cell is empty or written as a program would write it."""
-    try:
-        if _PLAIN_NUMBERS.fullmatch("".join(cells)):
-            return np.where(cells == "", "nan", cells).astype(float)
-    except (TypeError, ValueError):
-        pass
+    texts = cells.tolist()
+    with suppress(TypeError, ValueError):
+        if not "".join(texts).encode().translate(None, _PLAIN_CHARACTERS):
+            return np.array([float(text) if text else np.nan for text in texts])
     return None
 
 

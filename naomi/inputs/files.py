@@ -2,8 +2,10 @@
 
 import codecs
 import io
+import re
 import zipfile
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,25 +51,41 @@ def require_within(source: str, subject: str, size: int, limit: int) -> None:
 
 def decode(content: bytes, source: str) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    for encoding in _likely_encodings(content):
-        try:
-            text = content.decode(encoding)
-        except UnicodeError:
-            continue
+    with suppress(UnicodeError):
+        wide = _wide_encoding(content)
+        text = content.decode(wide) if wide else _decode_narrow(content)
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError(f"{source}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8 text.")
 
 
-def _likely_encodings(content: bytes) -> list[str]:
-    marked = [encoding for mark, encoding in _MARKS if content.startswith(mark)]
-    if marked:
-        return marked[:1]
+def _wide_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
     start = content[:200]
     for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
         if zeros.count(0) > len(start) / 4:
-            return [encoding]
-    return ["utf-8", "cp1252"]
+            return encoding
+    return None
+
+
+def _decode_narrow(content: bytes) -> str:
+    with suppress(UnicodeError):
+        return content.decode()
+    # Mostly UTF-8 means that a few letters were pasted in from Windows. Otherwise all of it is from there.
+    sound = content.decode(errors="ignore")
+    n_stray, n_sound = len(content) - len(sound.encode()), len(sound) - len(sound.encode("ascii", errors="ignore"))
+    if n_stray > n_sound:
+        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+    text = content.decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]+", lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252"), text)
+
+
+def is_other_code_page(content: bytes, text: str) -> bool:
+    """Whether `decode` has made runs of accented letters out of another script, which it cannot tell from Latin."""
+    runs = re.search("[^\0-\x7f]{4}", text)
+    return bool(runs and not _wide_encoding(content) and runs[0].encode() not in content)
 
 
 def is_zip(content: bytes) -> bool:

@@ -2,17 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterable
+from typing import Any
 
 BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "."})
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
-_EXPONENT = r"(?:[eE][-+]?\d+)?"
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    return re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}")
+    plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:{plain}|(?:{grouped})(?:[{decimal}]\d*)?)")
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
@@ -26,10 +26,15 @@ def _readings(text: str) -> dict[str, float]:
     }
 
 
-def shown_decimal_marks(cells: Iterable[object]) -> set[str]:
+def shown_decimal_marks(cells: list[Any]) -> set[str]:
     """The decimal marks of the cells that can be read only one way, as 0,5 can and 1,234 cannot."""
-    texts = [cell for cell in cells if isinstance(cell, str)]
-    joined, marks = "".join(texts), set()
+    texts = cells
+    try:
+        joined = "".join(texts)
+    except TypeError:
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        joined = "".join(texts)
+    marks: set[str] = set()
     n_possible = ("," in joined) + ("." in joined)
     for text in texts:
         if len(marks) == n_possible:

@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
+from naomi.inputs.columns import cell_text
 from naomi.inputs.problems import Problems, choose_from, quoted
 from naomi.inputs.quarters import quarter_code, quarter_index
 
@@ -36,7 +37,7 @@ def _ids(value: Any) -> tuple[str, ...]:
     items = list(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
     if not all(isinstance(item, str | Real) and not isinstance(item, bool) for item in items):
         raise ValueError("must be an id or a list of ids")
-    return tuple(sorted({str(item).strip() for item in items}))
+    return tuple(sorted({cell_text(item) for item in items}))
 
 
 def _whole(value: Any) -> int:

@@ -55,8 +55,8 @@ class Problems(list[str]):
 
 
 def place(source: str, row: object, column: str | None = None) -> str:
-    """Where a fault is. The areas are counted by feature, so their `source` ends differently."""
-    unit = "row (feature)" if source.lower().endswith(("json", ".zip")) else "row"
+    """Where a fault is. The rows of a GeoJSON file are its features."""
+    unit = "row (feature)" if source.lower().endswith("json") else "row"
     return f"{source}, {unit} {row}" + (f", column {column}" if column else "")
 
 

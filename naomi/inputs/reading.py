@@ -1,7 +1,9 @@
 """Reading all the inputs together."""
 
+import gc
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeAlias
@@ -91,9 +93,21 @@ def read_each(given: Mapping[str, Source | None], problems: Problems) -> tuple[d
     for role in ROLES:
         if (source := given.get(role)) is not None:
             sources[role] = Path(source).name if isinstance(source, str | os.PathLike) else f"the {role} table"
-            with problems.gather():
+            with problems.gather(), _collector_paused():
                 frames[role] = _read(role, source, sources[role], frames.get("areas"))
     return frames, sources
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Parsing makes a list for every row and coordinate, and no cycles. Searching them took a fifth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read(role: str, source: Source, name: str, areas: pd.DataFrame | None) -> pd.DataFrame:

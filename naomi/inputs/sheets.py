@@ -91,13 +91,12 @@ def _from_text(text: str, source: str, wanted: Collection[str]) -> Sheet:
     return _tabulate(_records(lines, start, delimiter, source), start + 1, source, wanted, delimiter)
 
 
-def _records(lines: io.StringIO, start: int, delimiter: str, source: str) -> list[tuple[str, ...]]:
+def _records(lines: io.StringIO, start: int, delimiter: str, source: str) -> list[list[str]]:
     reader = csv.reader(islice(lines, start, None), delimiter=delimiter, skipinitialspace=True)
-    records: list[tuple[str, ...]] = []
+    records: list[list[str]] = []
     unclosed = 'a quotation mark (") is never closed, so the rows after it would be lost. Close or remove it.'
     try:
-        # Tuples of text leave the garbage collector's care, which lists never do.
-        records.extend(map(tuple, reader))
+        records.extend(reader)
     except csv.Error as error:
         raise InputError(f"{place(source, start + len(records) + 1)}: {unclosed}") from error
     if reader.line_num > len(records):
@@ -142,11 +141,11 @@ def _tabulate(records: list[Any], first_row: int, source: str, wanted: Collectio
     return Sheet(source, [name for name in header if name], cells, rows, delimiter)
 
 
-def _has_value(record: tuple) -> bool:
+def _has_value(record: Sequence[Any]) -> bool:
     return bool("".join(map(str, record)).strip())
 
 
-def _column(body: list[tuple], position: int) -> np.ndarray:
+def _column(body: list[Any], position: int) -> np.ndarray:
     try:
         return np.fromiter(map(itemgetter(position), body), object, len(body))
     except IndexError:
@@ -154,7 +153,7 @@ def _column(body: list[tuple], position: int) -> np.ndarray:
 
 
 def _require_aligned(
-    body: list[tuple[str, ...]], rows: np.ndarray, width: int, positions: list[int], source: str, delimiter: str
+    body: list[list[str]], rows: np.ndarray, width: int, positions: list[int], source: str, delimiter: str
 ) -> None:
     """Refuse rows whose cells have slid to the right, as an unquoted 1,234 makes them."""
     lengths = np.fromiter(map(len, body), int, len(body))
@@ -178,5 +177,5 @@ def _require_aligned(
     problems.raise_any()
 
 
-def _splits_number(record: tuple[str, ...], positions: list[int]) -> bool:
+def _splits_number(record: list[str], positions: list[int]) -> bool:
     return any(re.fullmatch(r"\d{1,3},\d{3}(\.\d+)?", ",".join(record[i : i + 2])) for i in positions)

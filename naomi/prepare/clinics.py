@@ -101,15 +101,16 @@ def _art_rows(ledger: Ledger, geography: Geography, time: int) -> pd.DataFrame:
     rows = ledger.keep(ledger.rows, geography.in_scope(ledger.rows["area_id"]), "area outside the scope")
     rows = rows.assign(time=each(rows["calendar_quarter"], quarter_index))
     reported = rows.loc[rows["art_current"].notna(), "time"].unique()
-    if time in reported:
+    exact = time in reported  # otherwise a gap is bridged by interpolation, and needs no warning
+    if exact:
         rows = ledger.keep(rows, rows["time"] == time, "quarter not needed")
-    rows = ledger.keep(rows, rows["art_current"].notna(), "art_current is blank", warn=True)
+    rows = ledger.keep(rows, rows["art_current"].notna(), "art_current is blank", warn=exact)
     if len(reported) and not reported.min() - _HELD_BEFORE_FIRST <= time <= reported.max():
         raise InputError(
             f"Option calendar_quarter: {ledger.source} has no ART counts for {quarter_code(time)}. It has "
             f"{listed(map(quarter_code, sorted(reported)), 100)}. Choose a quarter that they cover, or add counts."
         )
-    rows = sum_to_districts(rows, [*_WHO[1:], "time"], ["art_current"], geography, ledger)
+    rows = sum_to_districts(rows, [*_WHO[1:], "time"], ["art_current"], geography, ledger, warn=exact)
     return _interpolate(rows, time, ledger)
 
 

@@ -8,7 +8,7 @@ from naomi.prepare.ledger import Ledger, each
 
 
 def sum_to_districts(
-    rows: pd.DataFrame, key: list[str], values: list[str], geography: Geography, ledger: Ledger
+    rows: pd.DataFrame, key: list[str], values: list[str], geography: Geography, ledger: Ledger, warn: bool = True
 ) -> pd.DataFrame:
     """Add up the rows of areas inside a district, where they cover all of it. No row may lie inside another."""
     rows = rows[["area_id", *key, *values, "row", "n_rows"]]
@@ -22,7 +22,7 @@ def sum_to_districts(
     how = {"row": "min", **dict.fromkeys([*values, "n_rows", "n_leaves"], "sum")}
     sums = parts.groupby(["area_id", *key], as_index=False).agg(how)
     complete = sums.pop("n_leaves") == each(sums["area_id"], geography.n_leaves.get)
-    sums = ledger.keep(sums, complete, "another part of the same district is not reported", warn=True)
+    sums = ledger.keep(sums, complete, "another part of the same district is not reported", warn)
     return pd.concat([rows[~is_part], sums], ignore_index=True)
 
 

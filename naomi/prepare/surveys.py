@@ -1,5 +1,7 @@
 """Observations from household surveys."""
 
+from difflib import get_close_matches
+
 import pandas as pd
 
 from naomi.inputs.ages import AGE_GROUPS, age_range
@@ -56,6 +58,7 @@ def survey_tables(ledger: Ledger, geography: Geography, options: Options) -> dic
 
 
 def _usable_rows(ledger: Ledger, geography: Geography, options: Options) -> pd.DataFrame:
+    _warn_of_misspellings(ledger, options)
     rows = ledger.keep(ledger.rows, ledger.rows["indicator"].isin(list(_INDICATORS)), "indicator not in the model")
     chosen = pd.Series(False, rows.index)
     for indicator, (option, _) in _INDICATORS.items():
@@ -71,6 +74,17 @@ def _usable_rows(ledger: Ledger, geography: Geography, options: Options) -> pd.D
     rows = rows.assign(size=size, count=size * rows["estimate"])
     rows = ledger.keep(rows, rows["count"].notna(), "estimate or sample size is blank", warn=True)
     return ledger.keep(rows, rows["size"] > 0, "sample size is 0")
+
+
+def _warn_of_misspellings(ledger: Ledger, options: Options) -> None:
+    """Other indicators and surveys are expected, but a slip in a name would lose its rows in the same way."""
+    chosen = {survey for option, _ in _INDICATORS.values() for survey in getattr(options, option)}
+    # Ids of different surveys often differ by one digit, so only a difference of case counts for them.
+    for column, wanted, likeness in (("indicator", set(_INDICATORS), 0.88), ("survey_id", chosen, 1.0)):
+        by_folded = {name.casefold(): name for name in wanted}
+        for name in sorted(set(ledger.rows[column].unique()) - wanted):
+            for close in get_close_matches(name.casefold(), by_folded, n=1, cutoff=likeness):
+                ledger.warn(f"rows whose {column} is {quoted(name)} are not used. Did you mean {by_folded[close]}?")
 
 
 def _single_strata(rows: pd.DataFrame, geography: Geography, ledger: Ledger) -> pd.DataFrame:
@@ -94,7 +108,8 @@ def _report_unused_surveys(
     advice = "Check area_level and area_scope."
     if not options.use_survey_aggregate:
         advice = (
-            "A row must be for one district, one sex and one five-year age group, unless use_survey_aggregate = true."
+            "A row must be for one district in the scope, one sex and one five-year age group, "
+            "unless use_survey_aggregate = true."
         )
     if indicator == "prevalence" and chosen and rows.empty:
         raise InputError(f"{ledger.source}: no prevalence row of {', '.join(chosen)} can be used. {advice}")

@@ -99,6 +99,8 @@ def apart():
         ({"art": country.art().assign(art_current=12_000)}, "people living with HIV"),
         ({"art": edited(country.art().assign(art_current=1), 2, art_current=30_000)}, "count in D1 is above"),
         ({"population": country.population().assign(population=3)}, "calibration scales a population of 408"),
+        ({"survey": edited(country.survey(), 2, indicator="prevalance")}, "Did you mean prevalence?"),
+        ({"survey": edited(country.survey(), 2, survey_id="s")}, "survey_id is 's' are not used"),
         ({"areas": apart()}, "4 of the 4 districts touch no other"),
     ],
 )

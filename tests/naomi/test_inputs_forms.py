@@ -124,6 +124,8 @@ def art_text(delimiter, *counts):
         (",", ['"1,234"', '"12,5"'], [1.234, 12.5]),
         (";", ["1.234", "1.234.567"], [1234, 1234567]),
         (";", ["1.234", "1.234,5"], [1234, 1234.5]),
+        (",", ["1.234E+03", "2.468E+03"], [1234, 2468]),
+        (";", ["1,234E+03"], [1234]),
         (";", ["1,234", "0,125"], [1.234, 0.125]),
         ("\t", ["1,234", "1,23,456"], [1234, 123456]),
     ],
@@ -210,6 +212,8 @@ AREA_FORMS = {
     "zipped": zipped({"maps/a.geojson": AREA_TEXT, "__MACOSX/maps/._a.geojson": "x", "readme.txt": "x"}),
     "UTF-16": AREA_TEXT.encode("utf-16"),
     "Windows-1252": AREA_TEXT.encode("cp1252"),
+    "UTF-8 with one Windows letter": AREA_TEXT.encode().replace("é".encode(), b"\xe9", 1),
+    "no-break spaces": AREA_TEXT.replace("Région ", "Région\u00a0").encode(),
     "capitals and NA": AREA_TEXT.replace("area_id", "AREA_ID").replace("null", '"NA"').encode(),
     "numbers as text": re.sub(r'(level|code)": (\d)', r'\1": "\2"', AREA_TEXT).encode(),
     "open ring with heights": with_geometry([[[1, 0, 9], [2, 0, 9], [2, 1, 9], [1, 1, 9]]]),
@@ -245,6 +249,12 @@ def test_numeric_ids_match_however_they_were_saved(in_areas, in_tables, result, 
     assert tables["strata"]["population"].equals(clean["strata"]["population"])
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_names_in_other_scripts_are_kept(encoding, tmp_path):
+    inputs = country.read(tmp_path, areas=AREA_TEXT.replace("Région", "አማራ ክልል Район").encode(encoding))
+    assert inputs.areas["area_name"][1] == "አማራ ክልል Район C"
+
+
 def test_an_area_may_be_called_na(tmp_path):
     areas = country.prepare(tmp_path, areas=AREA_TEXT.replace('"C"', '"NA"').encode())["areas"]
     assert areas["parent_area_id"].tolist()[:3] == ["", "NA", "NA"]
@@ -254,6 +264,7 @@ def test_an_area_may_be_called_na(tmp_path):
     ("content", "parts"),
     [
         (AREA_TEXT[:-9].encode(), ["not valid GeoJSON", "line 1"]),
+        (AREA_TEXT.replace("Région", "Район").encode("cp1251"), ["Export the areas as UTF-8"]),
         (b"[" * 100_000, ["not valid GeoJSON"]),
         (b'{"type": "Topology"}', ["FeatureCollection"]),
         (zipped({"a.shp": "x"}), ["Convert the shapefile"]),
