@@ -22,14 +22,17 @@ _EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13, -1, -1))
 _ATANH_SERIES = tuple(2.0 / k for k in range(21, 0, -2))
 
 
-@intrinsic
+_compiled_inline: Any = intrinsic
+
+
+@_compiled_inline
 def _bits(_context: Any, _value: Any) -> Any:
     return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(
         args[0], context.get_value_type(types.int64)
     )
 
 
-@intrinsic
+@_compiled_inline
 def _from_bits(_context: Any, _value: Any) -> Any:
     return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
         args[0], context.get_value_type(types.float64)

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from elgm.engine.functions import LINEAR, PRODUCT, Floats
 from elgm.engine.jit import kernel
-from elgm.engine.program import Index, Program, State, as_index
+from elgm.engine.program import Index, Program, as_index
 from elgm.engine.rows import Ints, pointers, ranges
 
 _ONE = 0  # The work array holds 1, then the partials, then the curvatures, then all that is computed from them.
@@ -164,11 +164,8 @@ def plan_hessian(program: Program, n_variables: int, also: sparse.sparray) -> He
 
 
 @kernel
-def assemble(plan: HessianPlan, state: State, work: Floats) -> Floats:
-    """The lower triangle of H, after both sweeps. `state.partial` must be the part of `work` that follows its 1."""
-    curvature = work[plan.size[0] : plan.size[1]]
-    for i in range(len(curvature)):
-        curvature[i] = state.adjoint[i] * state.second[i]
+def assemble(plan: HessianPlan, work: Floats) -> Floats:
+    """The lower triangle of H, from the partials and curvatures at the start of `work`."""
     work[plan.size[1] :] = 0.0
     target, left, right = plan.target, plan.left, plan.right
     for k in range(len(target)):
@@ -184,9 +181,9 @@ def assemble(plan: HessianPlan, state: State, work: Floats) -> Floats:
             while q < stop:
                 column[run_row[q]] += factor * runs[q]
                 q += np.uint64(1)
-        for q in range(plan.pointer[i], plan.pointer[i + 1]):
-            hessian[q] = column[plan.row[q]]
-            column[plan.row[q]] = 0.0
+        for entry in range(plan.pointer[i], plan.pointer[i + 1]):
+            hessian[entry] = column[plan.row[entry]]
+            column[plan.row[entry]] = 0.0
     return hessian
 
 
@@ -198,8 +195,8 @@ def assemble_backward(plan: HessianPlan, work: Floats, seed: Floats, adjoint: Fl
     runs, runs_adjoint = work[len(work) - len(run_row) :], adjoint[len(work) - len(run_row) :]
     column = np.zeros(len(plan.pointer) - 1)
     for i in range(len(column)):
-        for q in range(plan.pointer[i], plan.pointer[i + 1]):
-            column[plan.row[q]] = seed[q]
+        for entry in range(plan.pointer[i], plan.pointer[i + 1]):
+            column[plan.row[entry]] = seed[entry]
         for term in range(plan.term_pointer[i], plan.term_pointer[i + 1]):
             factor, total = work[plan.term_factor[term]], 0.0
             q, stop = np.uint64(plan.term_start[term]), np.uint64(plan.term_stop[term])

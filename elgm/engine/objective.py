@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from elgm.engine.descent import descend
-from elgm.engine.functions import Floats
+from elgm.engine.functions import PRODUCT, Floats
 from elgm.engine.hessian import assemble, assemble_backward, plan_hessian
 from elgm.engine.program import Program, new_state, second_order_sweep, value_and_gradient
 from elgm.engine.solvers import Analysis, Factor, Solver
@@ -21,7 +21,7 @@ class Objective:
 
 
 class Workspace:
-    """One thread's memory for an objective. `value` moves it to a point, and the other methods answer for that point."""
+    """One thread's memory for an objective. `value` moves it to a point, for which the other methods answer."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -29,6 +29,7 @@ class Workspace:
         self._work = np.ones(objective.plan.size[2])
         self._work_adjoint = np.empty(objective.plan.size[2])
         self._state = new_state(objective.program, self._work[1 : objective.plan.size[0]])
+        self._curvature = self._work[objective.plan.size[0] : objective.plan.size[1]]
         self._n_inputs = objective.n_variables
 
     def value(self, variables: Floats, parameters: Floats) -> float:
@@ -47,12 +48,21 @@ class Workspace:
         return self._state.adjoint[: self._n_inputs].copy()
 
     def descend(self, value: float, factor: Factor, tolerance: float) -> float:
-        """Move downhill from the point with this value, as far as the factor is a useful guide. Returns the new value."""
+        """Go downhill from the point with this value, while the factor is a useful guide. Returns the new value."""
         return descend(self.objective.program, self._state, factor.analysis.pattern, factor.values, value, tolerance)
 
     def hessian(self) -> Floats:
         """The lower triangle, in the pattern of `objective.analysis`."""
-        return assemble(self.objective.plan, self._state, self._work)
+        np.multiply(self._state.adjoint, self._state.second, out=self._curvature)
+        return assemble(self.objective.plan, self._work)
+
+    def convex_hessian(self) -> Floats:
+        """The Hessian's terms that curve upwards. Like Gauss-Newton's, it guides well where the true one cannot."""
+        np.maximum(self._state.adjoint * self._state.second, 0.0, out=self._curvature)
+        for code, start, stop in self.objective.program.steps:
+            if code == PRODUCT:
+                self._curvature[start:stop] = 0.0
+        return assemble(self.objective.plan, self._work)
 
     def hessian_times(self, direction: Floats) -> Floats:
         """The Hessian in all the inputs, times a vector of that length."""

@@ -86,7 +86,7 @@ class Analysis:
         self.size = len(pointer) - 1
         self.diagonal = pointer[:-1].astype(np.int64)
         self.row = row.astype(np.int64)
-        self.column = np.repeat(np.arange(self.size), np.diff(pointer.astype(np.int64)))
+        self.column = np.repeat(np.arange(self.size), np.diff(np.append(self.diagonal, len(row))))
         degree = np.bincount(self.row, minlength=self.size) + np.bincount(self.column, minlength=self.size)
         example = np.where(self.row == self.column, degree[self.row] + 1.0, -1.0)
         backend = _BACKENDS[solver if self.size else "scipy"]

@@ -22,7 +22,7 @@ class Operand(NamedTuple):
     def rows(self) -> Rows:
         return Rows.of_nodes(self.node, self.scale, self.shift)
 
-    def select(self, which: NDArray[np.generic]) -> "Operand":
+    def select(self, which: np.ndarray) -> "Operand":
         return Operand(self.node[which], self.scale[which], self.shift[which])
 
 
@@ -141,7 +141,7 @@ class Tape:
         outside = np.where(left.shift == 0, left.scale, 1.0), np.where(right.shift == 0, right.scale, 1.0)
         left, right = left._replace(scale=left.scale / outside[0]), right._replace(scale=right.scale / outside[1])
         node, fresh = self._intern(fn.PRODUCT, _hash(*left) + _hash(*right))
-        pairs = (np.column_stack([a[fresh], b[fresh]]).ravel() for a, b in zip(left, right, strict=True))
+        pairs: list[np.ndarray] = [np.array([a[fresh], b[fresh]]).T.ravel() for a, b in zip(left, right, strict=True)]
         self._append(Batch(fn.PRODUCT, np.full(len(fresh), 2), Operand(*pairs), np.zeros(len(fresh))))
         return Operand(node, outside[0] * outside[1], np.zeros(len(node)))
 

@@ -14,6 +14,9 @@ from elgm.inference.problem import Problem, name_direction
 TIGHT = 1e-8
 # Rounding error may keep a badly scaled problem from TIGHT. A search that stalls below this has converged.
 _STALLED = 1e-4
+# Where the Hessian is indefinite, its convex part guides. Beyond _FAR the true one is not worth another try, and
+# within _NEAR only the true one can tell a mode from a saddle.
+_FAR, _NEAR = 30.0, 0.1
 _MOST_FACTORISATIONS = 100
 
 
@@ -56,23 +59,27 @@ class Laplace:
         workspace, theta = self.workspace, np.array(theta, dtype=np.float64)
         self._assembled = None
         energy = self._begin(start, theta, stage)
-        previous, damping = np.inf, 1e-3
+        previous, damping, far = np.inf, 1e-3, False
         for _ in range(_MOST_FACTORISATIONS):
             if guide is not None:
                 energy = workspace.descend(energy, guide, 0.5 * tolerance)
-            hessian, gradient = workspace.hessian(), workspace.gradient[: self.problem.n_latent]
-            guide = workspace.solver.factorise(hessian)
-            if guide is None:
-                guide, damping = self._damp(hessian, damping / 100, theta, stage)
-                if gradient @ guide.solve(gradient) < _STALLED**2:
-                    energy = self._leave_saddle(hessian, guide, energy, theta, stage)
-                previous = np.inf
+            gradient = workspace.gradient[: self.problem.n_latent]
+            guide = None if far else workspace.solver.factorise(workspace.hessian())
+            if guide is not None:
+                length = _length(guide, gradient)
+                if length <= tolerance or 0.5 * previous < length <= _STALLED:
+                    self._assembled = Point(theta, workspace.variables, energy, guide)
+                    return self._assembled
+                previous = length
                 continue
-            length = np.sqrt(abs(gradient @ guide.solve(gradient)))
-            if length <= tolerance or 0.5 * previous < length <= _STALLED:
-                self._assembled = Point(theta, workspace.variables, energy, guide)
-                return self._assembled
-            previous = length
+            guide, previous, was_far = workspace.solver.factorise(workspace.convex_hessian()), np.inf, far
+            far = guide is not None and _length(guide, gradient) > _FAR
+            if guide is not None and (was_far or _length(guide, gradient) > _NEAR):
+                continue
+            hessian = workspace.hessian()
+            guide, damping = self._damp(hessian, damping / 100, theta, stage)
+            if _length(guide, gradient) < _STALLED:
+                energy = self._leave_saddle(hessian, guide, energy, theta, stage)
         direction = guide.solve(gradient) if guide is not None else gradient
         raise self._failure(stage, theta, f"did not converge, and was still moving in {self._name(direction)}")
 
@@ -163,3 +170,7 @@ class Laplace:
             f"During {stage}, the search for the latent field's mode {what}. "
             f"The hyperparameters were {self.problem.describe(theta)}."
         )
+
+
+def _length(factor: Factor, gradient: Floats) -> float:
+    return float(np.sqrt(abs(gradient @ factor.solve(gradient))))

@@ -83,7 +83,7 @@ def _climb(
     with progress_bar("Finding the mode") as bar:
         for iteration in range(max_iter):
             direction = covariance @ current.gradient
-            distance = np.sqrt(abs(current.gradient @ direction))
+            distance = float(np.sqrt(abs(current.gradient @ direction)))
             following = _line_search(laplace, current, direction, distance) if distance > tolerance else None
             if following is None:
                 return current, covariance, iteration

@@ -15,7 +15,7 @@ from elgm.engine.rows import ranges
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The energy -log p(y, x, theta), as a function of coordinates z and theta, where the latent field x = basis @ z."""
+    """The energy -log p(y, x, theta), in theta and coordinates z, where the latent field is basis @ z."""
 
     objective: Objective
     basis: sparse.csr_array  # Its columns are orthogonal.
