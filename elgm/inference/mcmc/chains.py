@@ -35,7 +35,7 @@ class Chains:
     """Each stretch of each chain has its own random numbers, so no result depends on the number of workers."""
 
     def __init__(self, frame: Frame, optimum: Optimum, settings: Settings) -> None:
-        self.frame, self.settings = frame, settings
+        self.frame, self.settings, self._optimum = frame, settings, optimum
         self.n_gradients = 0
         self._stretches = 0
         rng = np.random.default_rng([settings.seed, 3])
@@ -70,7 +70,7 @@ class Chains:
         return Target(self.frame.energy, self.frame.precisions, as_matrix(self.frame.rotation), transport, metric)
 
     def _scatter(self, theta: Floats, rng: np.random.Generator) -> Floats:
-        """A start for each chain, from the Laplace approximation, drawn in towards the mode where that is far too wide."""
+        """A start for each chain, from the Laplace approximation, but nearer the mode if that is far too wide."""
         centre = to_positions(self.target.metric, np.concatenate([np.zeros(self.frame.size), theta])[None])
         ceiling = evaluate_rows(self.target, centre)[0] + 20 + 2 * centre.size
         offsets = rng.standard_normal((self.settings.n_chains, centre.size))
@@ -87,7 +87,11 @@ class Chains:
         points = points[:: -(-len(points) // _MOST_POOLED_DRAWS)]
         if len(np.unique(points[:, 0])) < 10:
             return
-        transport = self.target.transport if self.frame.prior is None else transport_from_draws(self.frame, points)
+        transport = (
+            self.target.transport
+            if self.frame.prior is None
+            else transport_from_draws(self.frame, self._optimum, points)
+        )
         noise = to_noise(self.frame, transport, points)
         energies, gradients, _ = evaluate_rows(self._target(transport, unit_metric(noise.shape[1])), noise)
         self.n_gradients += len(noise)

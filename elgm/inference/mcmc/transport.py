@@ -65,14 +65,15 @@ def transport_at_mode(frame: Frame, optimum: Optimum, thetas: Floats) -> Transpo
     prior = run_many(frame.precisions, optimum.theta[None])[0]
     if frame.prior is None:
         return _sparse_transport(frame, optimum, prior)
-    hessian, information = _data_quadratic(frame, optimum.mode[None], optimum.theta[None])
+    hessian, information = _data_quadratic(frame, optimum.mode[None], optimum.theta)
     return _dense_transport(hessian, information, prior, _log_precisions(frame, thetas).std(axis=0))
 
 
-def transport_from_draws(frame: Frame, points: Floats) -> Transport:
+def transport_from_draws(frame: Frame, optimum: Optimum, points: Floats) -> Transport:
     """From the data's mean curvature over some draws. Only for a dense frame."""
     log_prior = _log_precisions(frame, points[:, frame.size :])
-    hessian, information = _data_quadratic(frame, *frame.to_inputs(points[:: -(-len(points) // _MOST_HESSIANS)]))
+    coordinates = frame.to_inputs(points[:: -(-len(points) // _MOST_HESSIANS)])[0]
+    hessian, information = _data_quadratic(frame, coordinates, optimum.theta)
     return _dense_transport(hessian, information, np.exp(np.median(log_prior, axis=0)), log_prior.std(axis=0))
 
 
@@ -80,20 +81,26 @@ def _log_precisions(frame: Frame, thetas: Floats) -> Floats:
     return np.log(np.clip(np.nan_to_num(run_many(frame.precisions, thetas)), 1e-300, 1e300))
 
 
-def _data_quadratic(frame: Frame, coordinates: Floats, thetas: Floats) -> tuple[Floats, Floats]:
-    """C and b, where e'Ce / 2 - b'e approximates the energy, less the priors that are followed, near these rows."""
+def _data_quadratic(frame: Frame, coordinates: Floats, theta: Floats) -> tuple[Floats, Floats]:
+    """C and b, where e'Ce / 2 - b'e approximates the energy, less the priors that are followed, near these rows.
+
+    Theta stays at its mode: in its tails a prior can be so sharp that subtracting it would leave only rounding error.
+    """
     assert frame.prior is not None
-    size = frame.problem.n_latent
-    hessian, gradient = sparse.csc_matrix((size, size)), np.zeros(size)
-    for objective, weight in ((frame.problem.objective, 1 / len(thetas)), (frame.prior, -1 / len(thetas))):
-        workspace, values = Workspace(objective), 0.0
-        for x, theta in zip(coordinates, thetas, strict=True):
-            workspace.value(x, theta)
-            gradient += weight * workspace.gradient[:size]
-            values = values + weight * workspace.hessian()
-        hessian = hessian + objective.analysis.symmetric(np.asarray(values))
-    rotation = frame.rotation
-    return rotation.T @ (hessian @ rotation.toarray()), rotation.T @ (hessian @ coordinates.mean(axis=0) - gradient)
+    centre = coordinates.mean(axis=0)
+    hessian, gradient = _mean_derivatives(frame.problem.objective, coordinates, theta)
+    prior_hessian, prior_gradient = _mean_derivatives(frame.prior, centre[None], theta)
+    hessian, gradient, rotation = hessian - prior_hessian, gradient - prior_gradient, frame.rotation
+    return rotation.T @ (hessian @ rotation.toarray()), rotation.T @ (hessian @ centre - gradient)
+
+
+def _mean_derivatives(objective: Objective, coordinates: Floats, theta: Floats) -> tuple[Any, Floats]:
+    workspace, hessian, gradient = Workspace(objective), np.zeros(len(objective.analysis.row)), 0 * coordinates[0]
+    for row in coordinates:
+        workspace.value(row, theta)
+        gradient += workspace.gradient[: len(row)]
+        hessian += workspace.hessian()
+    return objective.analysis.symmetric(hessian / len(coordinates)), gradient / len(coordinates)
 
 
 def _dense_transport(hessian: Floats, information: Floats, prior: Floats, uncertainty: Floats) -> Transport:
