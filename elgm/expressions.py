@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from elgm.engine.autograd_rules import call_traced
 from elgm.engine.traced import Traced
 from elgm.tables import Table, Tables, refuse
 
@@ -33,7 +34,7 @@ class Scope(Protocol):
 class Expression:
     """Base class of all that combines with `+ - * / **`, `exp`, `log`, `expit`, `softmax` and `apply`."""
 
-    __array_ufunc__ = None  # NumPy's numbers then defer to the operators below.
+    __pandas_priority__ = 5000  # A Series then defers to the operators below, which say to name a column.
     _precedence = 9
 
     def sum(self, over: str | None = None, by: Keys = ()) -> "Expression":
@@ -60,6 +61,12 @@ class Expression:
 
     def _describe(self, show: Callable[["Expression"], str]) -> str:
         return repr(self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            return NotImplemented
+        symbols = [symbol for symbol, (function, _) in _OPERATORS.items() if function is ufunc]
+        return _Operation(symbols[0], *inputs) if symbols else _Call(ufunc, *inputs)
 
     def __add__(self, other: Any) -> "Expression":
         return _Operation("+", self, other)
@@ -159,7 +166,15 @@ class _Call(_Formula):
         return [(argument, table) for argument in self.arguments]
 
     def _evaluate(self, scope: Scope, table: str | None) -> Traced:
-        return scope.constant(self.function(*(scope.evaluate(argument, table) for argument in self.arguments)))
+        arguments = [scope.evaluate(argument, table) for argument in self.arguments]
+        result = scope.constant(call_traced(self.function, *arguments))
+        shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
+        if result.shape != shape:
+            raise ValueError(
+                f"{self!r:.200} must return one value for each row, with shape {shape}, not {result.shape}. "
+                "To add up rows, use the expression's `sum`."
+            )
+        return result
 
     def _describe(self, show: Callable[[Expression], str]) -> str:
         return f"{getattr(self.function, '__name__', 'function')}({', '.join(map(show, self.arguments))})"

@@ -176,16 +176,26 @@ class _Mixing(Prior):
         self.rate = rate
 
     def distance(self, t: Any) -> Any:
+        return DOMAINS["unit"].natural(t) * self._distance_per_share(t)
+
+    def _distance_per_share(self, t: Any) -> Any:
         mixing = DOMAINS["unit"].natural(t)
         change = mixing[..., None] * self.excess
-        constrained = self.n_constraints * (anp.logaddexp(0.0, t) - mixing)
-        return (anp.sum(change - anp.log1p(change), axis=-1) + constrained) ** 0.5
+        free = anp.sum(self.excess**2 * _log_remainder(change, anp.log1p(change)), axis=-1)
+        return (free + self.n_constraints * _log_remainder(-mixing, -anp.logaddexp(0.0, t))) ** 0.5
 
     def _log_density_unconstrained(self, t: Any, domain: str) -> Any:
-        mixing, distance = DOMAINS["unit"].natural(t), self.distance(t)
+        mixing, per_share = DOMAINS["unit"].natural(t), self._distance_per_share(t)
         curvature = anp.sum(self.excess**2 / (1 + mixing[..., None] * self.excess), axis=-1)
-        log_slope = 2 * anp.log(mixing) + anp.log((1 - mixing) * curvature + self.n_constraints) - anp.log(2 * distance)
-        return np.log(self.rate) - self.rate * distance + log_slope
+        log_slope = anp.log(((1 - mixing) * curvature + self.n_constraints) / (2 * per_share)) - anp.logaddexp(0.0, -t)
+        return np.log(self.rate) - self.rate * mixing * per_share + log_slope
+
+
+def _log_remainder(x: Any, log1p: Any) -> Any:
+    """(x - log(1 + x)) / x**2, from its series where the difference would be mostly rounding error."""
+    series = 1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x / 7))))
+    small = anp.abs(x) < 0.01
+    return anp.where(small, series, (x - log1p) / anp.where(small, 1.0, x) ** 2)
 
 
 def tabulate(prior: Prior, domain: str) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from elgm.domains import DOMAINS
 from elgm.effects.base import Layout
+from elgm.engine.autograd_rules import call_traced
 from elgm.engine.functions import Floats
 from elgm.engine.program import Program, compile_program
 from elgm.engine.tape import Tape
@@ -86,14 +87,13 @@ class Tracer:
         """What a likelihood's methods take."""
         table = self.binding.structure.likelihoods[name].table
         by_row = self.binding.structure.arguments[name].items()
-        return {key: self.rows(Placed(e, table), f"the {key} of {name!r}") for key, e in by_row} | self.block_hypers(
-            name
-        )
+        values = {key: self.rows(Placed(e, table), f"the {key} of {name!r}") for key, e in by_row}
+        return values | self.block_hypers(name)
 
     def log_likelihood(self, name: str, y: Floats) -> Traced:
         """One term for each observation."""
         likelihood = self.binding.structure.likelihoods[name]
-        terms = self.constant(likelihood.log_density(y, **self.arguments(name)))
+        terms = self._call(likelihood.log_density, y, **self.arguments(name))
         if terms.shape != (len(y),):
             raise ValueError(f"{type(likelihood).__name__}.log_density must return one value for each observation.")
         self._refuse_infinite(terms, likelihood.table, f"the log likelihood of {name!r}")
@@ -101,19 +101,20 @@ class Tracer:
 
     def latent_log_prior(self, name: str) -> Traced:
         effect = self.binding.structure.effects[name]
-        return self.constant(effect._log_prior(self.parts[name], self.layouts[name], self.block_hypers(name)))
+        return self._call(effect._log_prior, self.parts[name], self.layouts[name], self.block_hypers(name))
 
     def hyper_log_priors(self) -> list[Traced]:
         hypers = self.binding.parameters.hypers
-        return [
-            self.constant(h.prior._log_density_unconstrained(self.theta[[i]], h.domain)) for i, h in enumerate(hypers)
-        ]
+        return [self._call(h.prior._log_density_unconstrained, self.theta[[i]], h.domain) for i, h in enumerate(hypers)]
 
     def total(self, terms: list[Traced]) -> Traced:
         return concatenate([self.constant([0.0]), *terms]).sum()
 
     def compile(self, outputs: Traced) -> Program:
         return compile_program(self.tape, np.arange(self.n_inputs), outputs.rows)
+
+    def _call(self, function: Any, /, *args: Any, **options: Any) -> Traced:
+        return self.constant(call_traced(function, *args, **options))
 
     def _refuse_infinite(self, values: Traced, table: str | None, what: str) -> None:
         rows = values.rows

@@ -1,0 +1,104 @@
+"""Checks of the engine's derivatives against autograd's."""
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from elgm.domains import DOMAINS
+from elgm.engine.autograd_rules import call_traced
+from elgm.engine.objective import Objective, Workspace
+from elgm.engine.program import compile_program
+from elgm.engine.solvers import best_solver
+from elgm.engine.tape import Tape
+from elgm.engine.traced import Traced
+from elgm.inference.laplace import Laplace
+from elgm.model.compilation import compile_problem
+
+
+def assert_close(actual, expected, tolerance=1e-9):
+    """Relative to the largest entry, as small entries are differences of large ones."""
+    assert np.isfinite(expected).all()
+    assert_allclose(actual, expected, rtol=0, atol=tolerance * (1 + np.abs(expected).max(initial=0)))
+
+
+def compiled(function, size):
+    """A workspace for a scalar function of a vector."""
+    tape = Tape()
+    output = Traced.of(tape, call_traced(function, Traced(tape, tape.inputs(size))))
+    program = compile_program(tape, np.arange(size), output.rows)
+    return Workspace(Objective(program, size, sparse.eye_array(size), best_solver()))
+
+
+def check_to_third_order(function, x, oracle=None):
+    """The value, gradient and Hessian of a weighted sum of squares of the function, and the Hessian's gradient."""
+    oracle = oracle or function
+    shape = np.shape(oracle(x))
+    rng = np.random.default_rng(0)
+    weights, contrast = rng.uniform(0.5, 1.5, shape), rng.normal(size=(len(x), len(x)))
+    contrast = contrast + contrast.T
+
+    def total(f):
+        # The cubes keep every derivative dependent on x, as autograd wants.
+        return lambda z: anp.sum(weights * (f(z) + 0.3) ** 2) + anp.sum(z**3)
+
+    workspace, expected = compiled(total(function), len(x)), total(oracle)
+    analysis = workspace.objective.analysis
+    assert_close(workspace.value(x, np.zeros(0)), expected(x))
+    assert_close(workspace.gradient, autograd.grad(expected)(x))
+    assert_close(analysis.symmetric(workspace.hessian()).toarray(), autograd.hessian(expected)(x))
+    third = autograd.grad(lambda z: 0.5 * anp.sum(contrast * autograd.hessian(expected)(z)))(x)
+    assert_close(workspace.half_log_determinant_gradient(contrast[analysis.row, analysis.column]), third)
+
+
+def autograd_energy(binding, arguments):
+    """Minus the log joint density, with autograd's arrays passed through the blocks' own methods.
+
+    `arguments(effects, hypers)` gives the likelihood's arguments from each effect's value in each row.
+    """
+    [(likelihood_name, likelihood)] = binding.structure.likelihoods.items()
+    free, table = binding.parameters.hypers, binding.tables[None]
+    designs = {n: e._design(binding.layouts[n], table).toarray() for n, e in binding.structure.effects.items()}
+
+    def energy(x, theta):
+        hypers = {name: np.array([hyper.prior]) for name, hyper in binding.hypers.items() if not hyper.is_free}
+        hypers |= {hyper.name: DOMAINS[hyper.domain].natural(theta[i : i + 1]) for i, hyper in enumerate(free)}
+        own = {block: {key: hypers[name] for key, name in slots.items()} for block, slots in binding.slots.items()}
+        total, effects = 0.0, {}
+        for i, hyper in enumerate(free):
+            total = total + anp.sum(hyper.prior._log_density_unconstrained(theta[i : i + 1], hyper.domain))
+        for name, effect in binding.structure.effects.items():
+            parts = anp.reshape(x[binding.slices[name]], binding.layouts[name].shape)
+            total = total + effect._log_prior(parts, binding.layouts[name], own[name])
+            effects[name] = anp.dot(designs[name], anp.ravel(parts[0]))
+        y = binding.responses[likelihood_name]
+        return -total - anp.sum(likelihood.log_density(y, **arguments(effects, hypers), **own[likelihood_name]))
+
+    return energy
+
+
+def check_laplace(model, X, y, arguments):
+    """The energy's derivatives, the Laplace approximation, its gradient and the mean correction."""
+    binding = model._bind(X, y)
+    problem, energy = compile_problem(binding, best_solver()), autograd_energy(binding, arguments)
+    laplace, size, rng = Laplace(problem), problem.n_latent, np.random.default_rng(1)
+    x, theta = rng.normal(0, 0.3, size), rng.normal(-0.3, 0.3, problem.n_hyper)
+    hessian = autograd.hessian(energy)
+    assert_close(laplace.energy(x, theta), energy(x, theta))
+    assert_close(laplace.workspace.gradient, np.concatenate(autograd.grad(energy, (0, 1))(x, theta)))
+    assert_close(problem.objective.analysis.symmetric(laplace.workspace.hessian()).toarray(), hessian(x, theta))
+
+    point = laplace.evaluate(theta, np.zeros(size), "a test")
+    mode, expansion = point.mode, laplace.expand(point)
+
+    def penalised(x, theta):
+        return energy(x, theta) + 0.5 * anp.linalg.slogdet(hessian(x, theta))[1]
+
+    in_x, in_theta = autograd.grad(penalised, (0, 1))(mode, theta)
+    shift = -np.linalg.solve(hessian(mode, theta), in_x)
+    through_mode = autograd.grad(lambda t: anp.dot(autograd.grad(energy)(mode, t), shift) + 0 * anp.sum(t))(theta)
+    # The mode is found to 1e-8 standard deviations, and these inherit that error.
+    assert_close(point.log_density, 0.5 * size * np.log(2 * np.pi) - penalised(mode, theta), 1e-7)
+    assert_close(expansion.gradient, -(in_theta + through_mode), 1e-6)
+    assert_close(expansion.shift, shift, 1e-6)
