@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from elgm.effects.constraints import Basis
 from elgm.engine.functions import Floats
 from elgm.engine.rows import Ints
 from elgm.expressions import Expression
@@ -51,9 +52,9 @@ class Latent(Expression, Block):
     def _log_prior(self, parts: Any, layout: Layout, hyperparameters: dict[str, Any]) -> Any:
         raise NotImplementedError
 
-    def _constrained_groups(self, layout: Layout) -> list[Ints]:
-        """Levels of the last part whose sum the prior reads, each group in an order that keeps neighbours close."""
-        return []
+    def _basis(self, layout: Layout) -> Basis | None:
+        """Coordinates for the levels of the last part, where its prior reads a sum that would make them dense."""
+        return None
 
     def _widen(self, layout: Layout, tables: list[Table]) -> Layout:
         """The layout with what new data adds, after what was fitted."""

@@ -1,8 +1,13 @@
 """Sum-to-zero constraints that leave the Hessian sparse.
 
-A prior on a block's sum couples all its elements. In a Haar basis that sum is one coordinate, and each element
-depends on only log2(n) of them. The basis is orthogonal, so it harms no condition number.
+A prior on a block's sum couples all its elements. So the engine works in coordinates of which that sum is one, and on
+few of which each element depends:
+
+- On a map, they are the sums over the branches of a spanning tree. That adds little fill to the Cholesky factor.
+- Along a line, whose tree is so deep that it would ruin the condition number, they are Haar's orthogonal contrasts.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,56 +19,83 @@ from elgm.engine.rows import Ints
 _LARGEST_DENSE_GROUP = 64
 
 
+class Basis(NamedTuple):
+    """Elements are `matrix @ coordinates`. `log_volume` is the log of the matrix's absolute determinant."""
+
+    matrix: sparse.csr_array
+    inverse: sparse.csr_array
+    log_volume: float
+
+    @classmethod
+    def identity(cls, size: int) -> "Basis":
+        same = sparse.csr_array((np.ones(size), np.arange(size), np.arange(size + 1)), shape=(size, size))
+        return cls(same, same, 0.0)
+
+
 def constraint_sd(size: int) -> float:
     """The standard deviation that is allowed to a sum of `size` values of unit variance."""
     return 0.001 * size
 
 
-def constraint_basis(size: int, groups: list[Ints]) -> sparse.csr_array:
-    """A matrix with orthogonal columns, of which only one has a non-zero sum over each large group."""
-    untouched = np.ones(size, dtype=bool)
-    rows, columns, values = [], [], []
-    for group in groups:
-        if len(group) > _LARGEST_DENSE_GROUP:
-            untouched[group] = False
-            for column, (start, weights) in zip(group, _haar_columns(len(group)), strict=True):
-                rows.append(group[start : start + len(weights)])
-                columns.append(np.full(len(weights), column))
-                # Whole numbers times a power of two cancel exactly, so the sums are exact zeros.
-                values.append(weights * 2.0 ** -round(np.log2(weights @ weights) / 2))
-    plain = np.flatnonzero(untouched)
-    entries = np.concatenate([np.ones(len(plain)), *values])
-    return sparse.csr_array(
-        (entries, (np.concatenate([plain, *rows]), np.concatenate([plain, *columns]))), (size, size)
-    )
+def constraint_basis(links: sparse.csr_array, groups: list[Ints]) -> Basis | None:
+    """A basis for a graph's nodes in which each large group's sum is one coordinate, or None if no group is large."""
+    large = [group for group in groups if len(group) > _LARGEST_DENSE_GROUP]
+    if not large:
+        return None
+    rest = np.setdiff1d(np.arange(links.shape[0]), np.concatenate(large))
+    orders, bases = [rest], [Basis.identity(len(rest))]
+    for group in large:
+        order, parent, depth = _spanning_tree(abs(links[group][:, group]))
+        orders.append(group[order])
+        bases.append(_branch_sums(parent) if depth <= 4 * np.sqrt(len(group)) else _haar(len(group)))
+    whole, place = join(bases), np.argsort(np.concatenate(orders))
+    return Basis(whole.matrix[place][:, place], whole.inverse[place][:, place], whole.log_volume)
 
 
-def _haar_columns(size: int) -> list[tuple[int, np.ndarray]]:
-    columns, spans = [(0, np.ones(size))], [(0, size)]
+def join(bases: list[Basis]) -> Basis:
+    """The basis that applies each of these to its own run of elements."""
+    matrix, inverse = (sparse.csr_array(sparse.block_diag([basis[k] for basis in bases])) for k in range(2))
+    return Basis(matrix, inverse, sum(basis.log_volume for basis in bases))
+
+
+def _spanning_tree(links: sparse.csr_array) -> tuple[Ints, Ints, int]:
+    """The nodes breadth first, the place in that order of each one's parent but the root's, and the tree's depth."""
+    root = int(np.diff(links.indptr).argmax())
+    reached, parent = csgraph.breadth_first_order(links, root, directed=False)
+    # Islands hang from the root as a binary tree.
+    hanging = np.concatenate([[root], np.setdiff1d(np.arange(links.shape[0]), reached)])
+    parent[hanging[1:]] = hanging[np.arange(1, len(hanging)) // 2]
+    depth, node = 0, reached[-1]
+    while node != root:
+        depth, node = depth + 1, parent[node]
+    order = np.concatenate([reached, hanging[1:]])
+    return order, np.argsort(order)[parent[order[1:]]], depth
+
+
+def _branch_sums(parent: Ints) -> Basis:
+    """An element is its branch's sum, less those of its children."""
+    size = len(parent) + 1
+    children = sparse.csr_array((np.ones(size - 1), (parent, np.arange(1, size))), shape=(size, size))
+    identity = Basis.identity(size).matrix
+    branches, reach = identity, children
+    while reach.nnz:
+        branches, reach = branches + branches @ reach, reach @ reach
+    return Basis(identity - children, branches, 0.0)
+
+
+def _haar(size: int) -> Basis:
+    starts, columns, spans = [0], [np.ones(size)], [(0, size)]
     for start, length in spans:
         if length > 1:
             left, right = length // 2, length - length // 2
-            columns.append((start, np.repeat([float(right), float(-left)], [left, right])))
+            starts.append(start)
+            columns.append(np.repeat([float(right), float(-left)], [left, right]))
             spans += [(start, left), (start + left, right)]
-    return columns
-
-
-def compact_order(adjacency: sparse.csr_array, members: Ints) -> Ints:
-    """Order a graph's nodes so that each half, each half of that, and so on, is a compact patch."""
-    if len(members) <= _LARGEST_DENSE_GROUP:
-        return members
-    # Distances from a few far-apart nodes serve as coordinates.
-    distances: list[np.ndarray] = []
-    landmark = members[adjacency.diagonal()[members].argmax()]
-    for _ in range(5):
-        found = csgraph.dijkstra(abs(adjacency), indices=landmark, unweighted=True)[members]
-        distances.append(np.nan_to_num(found, posinf=0.0))
-        landmark = members[np.min(distances, axis=0).argmax()]
-    coordinates, order, spans = np.array(distances), np.arange(len(members)), [(0, len(members))]
-    for start, length in spans:
-        if length > 2:
-            patch = order[start : start + length]
-            widest = coordinates[coordinates[:, patch].var(axis=1).argmax()]
-            patch[:] = patch[np.argsort(widest[patch], kind="stable")]
-            spans += [(start, length // 2), (start + length // 2, length - length // 2)]
-    return members[order]
+    # Whole numbers times a power of two cancel exactly, so the sums are exact zeros.
+    columns = [column * 2.0 ** -round(np.log2(column @ column) / 2) for column in columns]
+    rows = np.concatenate([start + np.arange(len(column)) for start, column in zip(starts, columns, strict=True)])
+    pointer = np.cumsum([0, *map(len, columns)])
+    transposed = sparse.csr_array((np.concatenate(columns), rows, pointer), shape=(size, size))
+    squares = np.array([column @ column for column in columns])
+    inverse = sparse.csr_array(sparse.diags_array(1 / squares) @ transposed)
+    return Basis(sparse.csr_array(transposed.T), inverse, 0.5 * float(np.log(squares).sum()))

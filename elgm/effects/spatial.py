@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from elgm.effects.base import Effect, Layout
-from elgm.effects.constraints import compact_order, constraint_sd
+from elgm.effects.constraints import Basis, constraint_basis, constraint_sd
 from elgm.engine.rows import Ints
 from elgm.engine.traced import Traced
 from elgm.graph import Graph
@@ -70,8 +70,8 @@ class ICAR(Effect):
             )
         return connected if self.constraint == "component" else [np.arange(len(self.graph.nodes))]
 
-    def _constrained_groups(self, layout: Layout) -> list[Ints]:
-        return [compact_order(self.graph._laplacian, members) for members in self._summed_groups()]
+    def _basis(self, layout: Layout) -> Basis | None:
+        return constraint_basis(self.graph._laplacian, self._summed_groups())
 
     def _whitening(self) -> tuple[sparse.csr_array, float]:
         """A matrix D with precision D'D (a row for each edge, island and constraint), and its log determinant."""
@@ -91,7 +91,11 @@ class ICAR(Effect):
 
     def _structured_log_density(self, values: Any, sigma: Any) -> Any:
         contrasts, log_determinant = self._whitening()
-        white = values.mix(contrasts) if isinstance(values, Traced) else anp.dot(values, contrasts.toarray().T)
+        if isinstance(values, Traced):
+            # Unshared, so that a constraint's sum folds down to the one coordinate that it is.
+            white = values.mix(contrasts, share=False)
+        else:
+            white = anp.dot(values, contrasts.toarray().T)
         # The constraints' weights come last, so that their sums are of unit weights and cancel exactly.
         squares = anp.sum((white / sigma) ** 2 * self._row_precisions(contrasts.shape[0]), axis=-1)
         return 0.5 * (log_determinant - squares) - contrasts.shape[1] * (anp.log(sigma) + 0.5 * LOG_2PI)

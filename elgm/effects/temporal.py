@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import autograd.numpy as anp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from elgm.effects.base import Effect, Layout, distinct
-from elgm.effects.constraints import constraint_sd
+from elgm.effects.constraints import Basis, constraint_basis, constraint_sd
 from elgm.engine.functions import Floats
 from elgm.engine.rows import Ints
 from elgm.maths import normal_log_density
@@ -159,8 +160,9 @@ class _RandomWalk(_Ordered):
             raise ValueError(f"{self!r} spans {steps[-1]} steps, each a latent value. Set a larger `step=`.")
         return np.arange(steps[-1] + 1)
 
-    def _constrained_groups(self, layout: Layout) -> list[Ints]:
-        return [np.arange(len(layout.levels))]
+    def _basis(self, layout: Layout) -> Basis | None:
+        size = len(layout.levels)
+        return constraint_basis(sparse.eye_array(size, k=min(1, size - 1), format="csr"), [np.arange(size)])
 
     def _step_sd(self, size: int) -> float:
         """The sd of the differences at which the variances, polynomial trend removed, have geometric mean 1."""

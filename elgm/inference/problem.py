@@ -18,7 +18,8 @@ class Problem:
     """The energy -log p(y, x, theta), in theta and coordinates z, where the latent field is basis @ z."""
 
     objective: Objective
-    basis: sparse.csr_array  # Its columns are orthogonal.
+    basis: sparse.csr_array
+    inverse_basis: sparse.csr_array
     latent_names: list[str]
     hyper_names: list[str]
     start: Floats
@@ -39,7 +40,7 @@ class Problem:
         return (self.basis @ coordinates.T).T
 
     def to_coordinates(self, latent: Floats) -> Floats:
-        return (self.basis.T @ latent.T).T / self.basis.power(2).sum(axis=0)
+        return (self.inverse_basis @ latent.T).T
 
     def latent_variance(self, inverse: Floats) -> Floats:
         """The variance of each latent value, from the selected inverse of the Hessian in the coordinates."""

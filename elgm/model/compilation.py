@@ -2,9 +2,8 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from elgm.effects.constraints import constraint_basis
+from elgm.effects.constraints import Basis, join
 from elgm.engine.objective import Objective
 from elgm.engine.program import Program, ancestors, as_index
 from elgm.engine.rows import pointers
@@ -17,21 +16,21 @@ from elgm.model.tracing import Tracer
 def compile_problem(binding: Binding, solver: str) -> Problem:
     """The negative log joint density, in coordinates that keep its Hessian sparse."""
     basis = latent_basis(binding)
-    tracer = Tracer(binding, binding.tables, basis)
+    tracer = Tracer(binding, binding.tables, basis.matrix)
     terms = [tracer.log_likelihood(name, y) for name, y in binding.responses.items()]
     terms += [tracer.latent_log_prior(name) for name in binding.layouts]
     return as_problem(tracer, terms, basis, solver)
 
 
-def as_problem(tracer: Tracer, terms: list[Traced], basis: sparse.csr_array, solver: str) -> Problem:
+def as_problem(tracer: Tracer, terms: list[Traced], basis: Basis, solver: str) -> Problem:
     """The problem whose log density is the sum of `terms` and the hyperparameters' priors."""
     parameters = tracer.binding.parameters
     coupled = tracer.total(terms)
-    log_volume = 0.5 * np.log(basis.power(2).sum(axis=0)).sum()
-    program = tracer.compile(-tracer.total([coupled, *tracer.hyper_log_priors()]) - log_volume)
+    program = tracer.compile(-tracer.total([coupled, *tracer.hyper_log_priors()]) - basis.log_volume)
     return Problem(
-        objective=Objective(program, parameters.n_latent, abs(basis).T @ abs(basis), solver),
-        basis=basis,
+        objective=Objective(program, parameters.n_latent, abs(basis.matrix).T @ abs(basis.matrix), solver),
+        basis=basis.matrix,
+        inverse_basis=basis.inverse,
         latent_names=parameters.latent_names,
         hyper_names=[hyper.unconstrained_name for hyper in parameters.hypers],
         start=np.array([hyper.start() for hyper in parameters.hypers]),
@@ -48,18 +47,16 @@ def compile_log_joint(binding: Binding) -> Program:
     return tracer.compile(tracer.total(terms + tracer.hyper_log_priors()))
 
 
-def latent_basis(binding: Binding) -> sparse.csr_array:
-    blocks = [sparse.csr_array((0, 0))]
+def latent_basis(binding: Binding) -> Basis:
+    bases, done = [], 0
     for name, effect in binding.structure.effects.items():
-        n_parts, n_replicates, n_levels = binding.layouts[name].shape
-        last = constraint_basis(n_levels, effect._constrained_groups(binding.layouts[name]))
-        blocks += [
-            sparse.eye_array((n_parts - 1) * n_replicates * n_levels),
-            sparse.kron(sparse.eye_array(n_replicates), last),
-        ]
-    basis = sparse.csr_array(sparse.block_diag(blocks))
-    basis.eliminate_zeros()
-    return basis
+        if (own := effect._basis(binding.layouts[name])) is not None:
+            _, n_replicates, n_levels = binding.layouts[name].shape
+            end = binding.slices[name].stop
+            bases += [Basis.identity(end - n_replicates * n_levels - done), *[own] * n_replicates]
+            done = end
+    rest = Basis.identity(binding.parameters.n_latent - done)
+    return join([*bases, rest]) if bases else rest
 
 
 def _reads(tracer: Tracer, output: Traced) -> NDArray[np.bool_]:

@@ -23,7 +23,7 @@ def draw_prior(binding: Binding, n_draws: int, held: Mapping[str, float], rng: n
     """Rows of unconstrained parameters. The hyperparameters in `held` take the given natural values."""
     theta = _draw_hypers(binding, n_draws, held, rng)
     basis = latent_basis(binding)
-    tracer = Tracer(binding, binding.tables, basis)
+    tracer = Tracer(binding, binding.tables, basis.matrix)
     fixed = {name: effect for name, effect in binding.structure.effects.items() if isinstance(effect, Fixed)}
     # Fixed effects are drawn apart, whatever their prior, so any Gaussian can stand in for it here.
     terms = [
@@ -40,7 +40,7 @@ def draw_prior(binding: Binding, n_draws: int, held: Mapping[str, float], rng: n
             laplace.energy(draw, point.theta) - point.energy, (noise**2).sum() / 2, rtol=1e-3
         ):
             raise ValueError("Prior draws need every effect to be Gaussian given its hyperparameters, and one is not.")
-        latent[row] = basis @ draw
+        latent[row] = basis.matrix @ draw
     for name, effect in fixed.items():
         layout = binding.layouts[name]
         latent[:, binding.slices[name]] = priors.draw(
