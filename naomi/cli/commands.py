@@ -143,12 +143,12 @@ def _account(results: Results, arguments: Namespace) -> str:
     lines = [
         f"Fitted {n_districts} district{'s' * (n_districts != 1)} by {info['method']} "
         f"in {info['seconds']['fit']:.1f} s (seed {info['seed']}).",
-        info["verdict"],
+        info["verdict"] if info["converged"] else f"Warning: the fit has not converged. {info['verdict']}",
     ]
     if info["effects_switched_off"]:
         lines += ["Effects switched off:", *(f"  {name}: {why}" for name, why in info["effects_switched_off"].items())]
     lines += _headlines(results.indicators)
-    lines += [f"Warning: {message}" for message in info["warnings"]]
+    lines += [f"Warning: {message}" for message in info["warnings"] if message not in info["verdict"]]
     advice = "" if arguments.no_report else f" Open {arguments.out / 'report.html'} in a browser."
     return "\n".join([*lines, f"Wrote {arguments.out}.{advice}"])
 

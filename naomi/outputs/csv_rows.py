@@ -1,12 +1,15 @@
 """Compiled formatting of CSV rows. Python's own would take longer than the fit."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 LONGEST_NUMBER = len("-1.23456789012e-123")
 _DIGITS = 12
+# Numba compiles a function a second time for an argument that is a literal 0.
+_NOUGHT: Any = np.int64(0)
 _COMMA, _NEWLINE, _MINUS, _PLUS, _POINT, _ZERO, _E = b",\n-+.0e"
 
 
@@ -18,7 +21,7 @@ def format_rows(
 
     A column that is not of numbers holds codes: code i stands for the bytes ``texts[starts[i]:starts[i + 1]]``.
     """
-    end = 0
+    end = _NOUGHT
     for row in range(columns.shape[1]):
         for column in range(len(columns)):
             if is_number[column]:
@@ -49,7 +52,7 @@ def _put_number(value: float, out: np.ndarray, end: int) -> int:
         return _put_digits(digits, count - min(exponent, 0), count - 1 - exponent, out, end)
     end = _put_digits(digits, count, count - 1, out, end)
     out[end], out[end + 1] = _E, _MINUS if exponent < 0 else _PLUS
-    return _put_digits(abs(exponent), 2 if abs(exponent) < 100 else 3, 0, out, end + 2)
+    return _put_digits(abs(exponent), 2 if abs(exponent) < 100 else 3, _NOUGHT, out, end + 2)
 
 
 @njit(cache=True)

@@ -282,3 +282,12 @@ def test_without_cholmod_it_says_once_how_to_get_it(case, tmp_path):
     assert (process.returncode, record(tmp_path / "out")["solver"]) == (0, "scipy")
     assert process.stderr.startswith("naomi: note: scikit-sparse")
     assert len(process.stderr.splitlines()) == 1
+
+
+def test_a_fit_that_has_not_converged_is_written_with_one_warning(naomi, case, tmp_path, monkeypatch):
+    fit = elgm.EmpiricalBayes.fit
+    monkeypatch.setattr(elgm.EmpiricalBayes, "fit", lambda self, X: fit(self.set_params(max_iter=8), X))
+    status, text = naomi("fit", case, "--out", tmp_path / "out", *QUICK)
+    info = record(tmp_path / "out")
+    assert (status, info["converged"], text.count(info["verdict"])) == (0, False, 1)
+    assert "Warning: the fit has not converged." in text
