@@ -108,8 +108,15 @@ class Effect(Latent):
     ) -> Floats:
         """Draw values at `new` levels, given `values` (draws, replicates, levels) and the hyperparameters' draws."""
         raise ValueError(
-            f"{type(self).__name__}({self.column!r}) cannot predict at {new[0]!r}, which the fit did not see."
+            f"{type(self).__name__}({self.column!r}) cannot predict at {new[0]!r}, which the fit did not see. "
+            "Define its `extend` method."
         )
+
+    def _draw_replicates(
+        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hyperparameters: dict[str, Floats]
+    ) -> Floats:
+        """Draws from the prior at the fitted levels, for `shape` = (draws, new replicates)."""
+        return self.extend(np.zeros((*shape, 0)), layout.levels[:0], layout.levels, rng, **hyperparameters)
 
     def _default_name(self) -> str:
         return ":".join(_column_name(column) for column in (self.column, self.slope) if column is not None)
@@ -139,11 +146,14 @@ class Effect(Latent):
 
     def _widen(self, layout: Layout, tables: list[Table]) -> Layout:
         columns = self._read(self.column, tables)
-        new = distinct([values[self._locate(layout.levels, values, source) < 0] for values, source in columns])
+        unseen = [(values[self._locate(layout.levels, values, source) < 0], source) for values, source in columns]
+        new = _new_labels(unseen, layout.levels)
         levels, replicates = layout.levels.append(new) if len(new) else layout.levels, layout.replicates
         if replicates is not None:
-            seen = distinct([values for values, _ in self._read(self.replicate, tables)])
-            replicates = replicates.append(seen[~seen.isin(replicates)])
+            unseen = [
+                (values[~values.isin(replicates)], source) for values, source in self._read(self.replicate, tables)
+            ]
+            replicates = replicates.append(_new_labels(unseen, replicates))
         return Layout(levels, replicates, layout.n_parts, layout.unit)
 
     def _part_names(self, name: str) -> list[str]:
@@ -159,7 +169,7 @@ class Effect(Latent):
         used, weight = self._used(table)
         [(values, source)] = self._read(self.column, [table])
         element = self._locate(layout.levels, values, source)
-        refuse(element < 0, values, source, f"is not a level of {self!r}")
+        refuse(element < 0, values, source, f"is not a level of this {type(self).__name__} effect")
         if layout.replicates is not None:
             groups = table.column(self.replicate, used).to_numpy()
             element = element + len(layout.levels) * layout.replicates.get_indexer(groups)
@@ -197,6 +207,15 @@ def distinct(columns: list[pd.Series]) -> pd.Index:
         return labels.sort_values()
     except TypeError:
         return labels.sort_values(key=lambda index: index.map(repr))
+
+
+def _new_labels(unseen: list[tuple[pd.Series, str]], fitted: pd.Index) -> pd.Index:
+    """The distinct labels, unless one is a fitted label in another type, as when numbers are read back as text."""
+    for values, source in unseen:
+        if len(values):
+            disguised = values.astype(object).map(_label).isin([_label(level) for level in fitted]).to_numpy()
+            refuse(disguised, values, source, "has another type than in the training data. Convert the column")
+    return distinct([values for values, _ in unseen])
 
 
 def _column_name(column: Hashable) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from elgm.engine.functions import Floats
-from elgm.engine.jit import kernel
+from elgm.engine.jit import kernel, lean_kernel
 from elgm.engine.program import Program, State, value_and_gradient
 from elgm.engine.triangular import Pattern, solve
 
@@ -12,7 +12,7 @@ _MOST_STEPS = 30
 _STEPS_WORTH_A_FACTOR = 14
 
 
-@kernel
+@lean_kernel
 def dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -20,20 +20,20 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@lean_kernel
 def add_multiple(target: Floats, factor: float, source: Floats) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@kernel
+@lean_kernel
 def assign(target: Floats, source: Floats) -> None:
     """`target[:] = source` over the shorter one, without the shape checks that take seconds to compile."""
     for i in range(min(len(target), len(source))):
         target[i] = source[i]
 
 
-@kernel
+@lean_kernel
 def _rounding_error(program: Program, state: State) -> float:
     total = abs(program.output_constant[0])
     for e in range(len(program.output_node)):

@@ -1,19 +1,29 @@
-"""The one way in which kernels are compiled."""
+"""How kernels are compiled: once for all models, cached on disk, and run without the GIL."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
+_SHARED: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning, as failures are found by them.
-_FAST_MATH = {"contract", "reassoc", "nsz"}
+_REORDER, _KEEP_ORDER = {"contract", "reassoc", "nsz"}, {"contract"}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile once for all models, cache on disk, and run without the GIL."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH)(function)
+    return numba.njit(fastmath=_REORDER, **_SHARED)(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that makes no array. Without reference counts it compiles faster, and threads do not contend."""
+    return numba.njit(fastmath=_REORDER, _nrt=False, **_SHARED)(function)
 
 
 def strict_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel whose arithmetic keeps the order in which it is written."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})(function)
+    """A lean kernel whose arithmetic keeps the order in which it is written."""
+    return numba.njit(fastmath=_KEEP_ORDER, _nrt=False, **_SHARED)(function)
+
+
+def exact_kernel(function: Callable[..., Any]) -> Any:
+    """A lean kernel that rounds after every operation, so that equal and opposite products cancel."""
+    return numba.njit(_nrt=False, **_SHARED)(function)

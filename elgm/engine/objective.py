@@ -66,10 +66,7 @@ class Workspace:
 
     def hessian_times(self, direction: Floats) -> Floats:
         """The Hessian in all the inputs, times a vector of that length."""
-        state = self._state
-        return second_order_sweep(
-            self.objective.program, state, direction, np.zeros(len(state.partial)), np.zeros(len(state.value))
-        )
+        return self._sweep(direction, np.zeros(len(self._state.partial)), np.zeros(len(self._state.value)))
 
     def half_log_determinant_gradient(self, inverse: Floats) -> Floats:
         """The gradient of log det H / 2 in all the inputs, straight after `hessian`, from H's selected inverse."""
@@ -78,4 +75,9 @@ class Workspace:
         seed[self.objective.analysis.diagonal] *= 0.5
         assemble_backward(plan, self._work, seed, adjoint)
         partial, curvature = adjoint[1 : plan.size[0]], adjoint[plan.size[0] : plan.size[1]]
-        return second_order_sweep(self.objective.program, self._state, np.zeros(self._n_inputs), partial, curvature)
+        return self._sweep(np.zeros(self._n_inputs), partial, curvature)
+
+    def _sweep(self, direction: Floats, partial_seed: Floats, curvature_seed: Floats) -> Floats:
+        result = np.zeros(len(self._state.value))
+        second_order_sweep(self.objective.program, self._state, direction, partial_seed, curvature_seed, result)
+        return result[: len(direction)]

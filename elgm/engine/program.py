@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from elgm.engine import functions as fn
 from elgm.engine.functions import LINEAR, PRODUCT, Floats, apply_function
-from elgm.engine.jit import kernel
+from elgm.engine.jit import kernel, lean_kernel
 from elgm.engine.rows import Ints, Rows, pointers, ranges
 from elgm.engine.tape import Tape
 
@@ -84,7 +84,7 @@ def new_state(program: Program, partial: Floats | None = None) -> State:
     size = len(program.power)
     partial = np.empty(len(program.scale)) if partial is None else partial
     partial[:] = program.scale
-    state = State(np.zeros(size), np.zeros(size), partial, np.zeros(size), np.zeros(size), np.zeros(size))
+    state = State(np.zeros(size), np.zeros(size), partial, np.zeros(size), np.zeros(size), np.zeros(size + 1))
     for code, start, stop in program.steps:
         if code == PRODUCT:
             scale = program.scale[program.pointer[start] : program.pointer[stop]]
@@ -105,7 +105,7 @@ def ancestors(pointer: Index, source: Index, nodes: Index) -> NDArray[np.bool_]:
     return marked
 
 
-@kernel
+@lean_kernel
 def forward(program: Program, state: State) -> None:
     """Compute every node and its local derivatives, from the inputs at the start of `state.value`."""
     value, pointer = state.value, program.pointer
@@ -134,7 +134,7 @@ def forward(program: Program, state: State) -> None:
             third[i] *= scale[i] * scale[i] * scale[i]
 
 
-@kernel
+@lean_kernel
 def _sum_rows(pointer: Index, source: Index, weight: Floats, value: Floats, out: Floats) -> None:
     for i in range(len(out)):
         total = 0.0
@@ -145,14 +145,14 @@ def _sum_rows(pointer: Index, source: Index, weight: Floats, value: Floats, out:
         out[i] = total
 
 
-@kernel
+@lean_kernel
 def read_outputs(program: Program, state: State, out: Floats) -> None:
     _sum_rows(program.output_pointer, program.output_node, program.output_weight, state.value, out)
     for i in range(len(out)):
         out[i] += program.output_constant[i]
 
 
-@kernel
+@lean_kernel
 def backward(program: Program, state: State, seeds: Floats) -> None:
     """Leave in `state.adjoint` the gradient of the sum of the outputs, each times its seed."""
     adjoint, pointer = state.adjoint, program.pointer
@@ -172,7 +172,7 @@ def backward(program: Program, state: State, seeds: Floats) -> None:
             adjoint[source[e]] += partial[e] * own[np.uint64(e >> halve)]
 
 
-@kernel
+@lean_kernel
 def _spread_rows(pointer: Index, source: Index, weight: Floats, own: Floats, adjoint: Floats) -> None:
     for i in range(len(own)):
         amount = own[i]
@@ -182,10 +182,10 @@ def _spread_rows(pointer: Index, source: Index, weight: Floats, own: Floats, adj
             e += np.uint64(1)
 
 
-@kernel
+@lean_kernel
 def value_and_gradient(program: Program, state: State) -> float:
     """Both sweeps of a program with one output."""
-    out = np.empty(1)
+    out = state.scratch[:1]
     forward(program, state)
     read_outputs(program, state, out)
     total = out[0]
@@ -194,16 +194,16 @@ def value_and_gradient(program: Program, state: State) -> float:
     return total
 
 
-@kernel
+@lean_kernel
 def second_order_sweep(
-    program: Program, state: State, direction: Floats, partial_seed: Floats, curvature_seed: Floats
-) -> Floats:
-    """The gradient in the inputs of `direction . gradient + partial_seed . partial + curvature_seed . curvature`.
+    program: Program, state: State, direction: Floats, partial_seed: Floats, curvature_seed: Floats, result: Floats
+) -> None:
+    """Add to `result` the gradient of `direction . gradient + partial_seed . partial + curvature_seed . curvature`.
 
     A node's curvature is its adjoint times its second derivative. With zero seeds this is a Hessian-vector product.
     """
     pointer, source, partial = program.pointer, program.source, state.partial
-    tangent, result = state.scratch, np.zeros(len(state.value))
+    tangent = state.scratch
     for i in range(len(direction)):
         tangent[i] = direction[i]
     for step in range(len(program.steps)):
@@ -224,10 +224,9 @@ def second_order_sweep(
                 result[source[first]] += (partial_seed[last] + adjoint * tangent[source[last]]) * state.second[i]
             else:
                 result[source[first]] += curvature_seed[i] * adjoint * state.third[i]
-    return result[: len(direction)]
 
 
-@kernel
+@lean_kernel
 def _run_many(program: Program, state: State, points: Floats, out: Floats) -> None:
     for row in range(len(points)):
         for i in range(points.shape[1]):

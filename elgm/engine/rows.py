@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from elgm.engine.functions import Floats
+from elgm.engine.jit import exact_kernel
 
 Ints = NDArray[np.int64]
 
@@ -26,7 +27,7 @@ def pointers(counts: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Row i stands for `constant[i] + sum(weight * node)` over its entries, which are sorted and never zero."""
+    """Row i stands for `constant[i] + sum(weight * node)` over its entries, whose nodes differ and weights are not 0."""
 
     pointer: Ints
     node: Ints
@@ -43,12 +44,6 @@ class Rows:
         present = weight != 0
         return cls(pointers(present), node[present], weight[present], constant)
 
-    @classmethod
-    def of_matrix(cls, matrix: sparse.csr_array, constant: Floats) -> "Rows":
-        matrix.eliminate_zeros()
-        matrix.sort_indices()
-        return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, constant)
-
     def __len__(self) -> int:
         return len(self.constant)
 
@@ -59,9 +54,6 @@ class Rows:
     @property
     def is_constant(self) -> bool:
         return len(self.node) == 0
-
-    def matrix(self, width: int) -> sparse.csr_array:
-        return sparse.csr_array((self.weight, self.node, self.pointer), shape=(len(self), width))
 
     def take(self, index: Ints) -> "Rows":
         counts = self.counts[index]
@@ -84,15 +76,61 @@ class Rows:
         if self.is_constant or other.is_constant:
             varying = other if self.is_constant else self
             return Rows(varying.pointer, varying.node, varying.weight, constant)
-        width = int(max(self.node.max(), other.node.max())) + 1
-        return Rows.of_matrix(self.matrix(width) + other.matrix(width), constant)
+        both, size = stack([self, other]), len(self)
+        picks = np.arange(2 * size).reshape(2, size).T.ravel()
+        return both._combine(np.arange(0, 2 * size + 1, 2), picks, np.ones(2 * size), constant)
+
+    def total(self, group: Ints, n_groups: int) -> "Rows":
+        """The sum of the rows in each group."""
+        starts, constant = pointers(np.bincount(group, minlength=n_groups)), np.zeros(n_groups)
+        constant += np.bincount(group, self.constant, n_groups)
+        return self._combine(starts, np.argsort(group, kind="stable"), np.ones(len(group)), constant)
 
     def mix(self, matrix: sparse.csr_array) -> "Rows":
         """The rows of `matrix @ self`."""
-        constant = matrix @ self.constant
+        starts, picks = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+        return self._combine(starts, picks, matrix.data.astype(np.float64), matrix @ self.constant)
+
+    def _combine(self, starts: Ints, picks: Ints, factors: Floats, constant: Floats) -> "Rows":
+        """Row i is the sum of `factors` times the rows in `picks`, over `starts[i]:starts[i + 1]`."""
         if self.is_constant:
             return Rows.of_constants(constant)
-        return Rows.of_matrix(matrix @ self.matrix(int(self.node.max()) + 1), constant)
+        most = int(self.counts[picks].sum())
+        pointer, node, weight = np.zeros(len(starts), dtype=np.int64), np.empty(most, dtype=np.int64), np.empty(most)
+        place = np.full(self.node.max() + 1, -1)
+        _merge(starts, picks, factors, self.pointer, self.node, self.weight, place, pointer, node, weight)
+        return Rows(pointer, node[: pointer[-1]], weight[: pointer[-1]], constant)
+
+
+@exact_kernel
+def _merge(
+    starts: Ints,
+    picks: Ints,
+    factors: Floats,
+    old_pointer: Ints,
+    old_node: Ints,
+    old_weight: Floats,
+    place: Ints,
+    pointer: Ints,
+    node: Ints,
+    weight: Floats,
+) -> None:
+    """A sparse matrix product that drops zeros. A model needs hundreds of tiny ones, where SciPy's checks dominate."""
+    for i in range(len(starts) - 1):
+        end = pointer[i]
+        for k in range(starts[i], starts[i + 1]):
+            for e in range(old_pointer[picks[k]], old_pointer[picks[k] + 1]):
+                if place[old_node[e]] < 0:
+                    place[old_node[e]], node[end], weight[end] = end, old_node[e], 0.0
+                    end += 1
+                weight[place[old_node[e]]] += factors[k] * old_weight[e]
+        kept = pointer[i]
+        for e in range(pointer[i], end):
+            place[node[e]] = -1
+            if weight[e] != 0.0:
+                node[kept], weight[kept] = node[e], weight[e]
+                kept += 1
+        pointer[i + 1] = kept
 
 
 def stack(parts: list[Rows]) -> Rows:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from elgm.engine import functions as fn
 from elgm.engine.functions import Floats
+from elgm.engine.jit import lean_kernel
 from elgm.engine.rows import Ints, Rows, pointers
 
 Hashes = NDArray[np.uint64]
@@ -39,11 +40,17 @@ def _hash(*columns: NDArray[np.generic]) -> Hashes:
     """A 64-bit digest of each row, so that equal nodes are recorded once."""
     state = np.full(len(columns[0]), 0x9E3779B97F4A7C15, dtype=np.uint64)
     for column in columns:
-        state ^= column.view(np.uint64)
-        for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            state ^= state >> np.uint64(31)
-            state *= np.uint64(multiplier)
-    return state ^ (state >> np.uint64(31))
+        _stir(state, np.ascontiguousarray(column).view(np.uint64))
+    return state
+
+
+@lean_kernel
+def _stir(state: Hashes, column: Hashes) -> None:
+    for i in range(len(state)):
+        bits = state[i] ^ column[i]
+        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        state[i] = bits ^ (bits >> np.uint64(31))
 
 
 class Tape:
@@ -66,14 +73,16 @@ class Tape:
     def operand(self, rows: Rows) -> Operand:
         """The same values with one node to a row, recording a linear node for each row that has more."""
         counts = rows.counts
-        node, scale = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
         single = counts == 1
+        if single.all():
+            return Operand(rows.node, rows.weight, rows.constant)
+        node, scale = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
         node[single], scale[single] = rows.node[rows.pointer[:-1][single]], rows.weight[rows.pointer[:-1][single]]
         wide = np.flatnonzero(counts > 1)
         if len(wide):
             # A row and its negative, as in p and 1 - p, share a node.
             scale[wide] = np.sign(rows.weight[rows.pointer[wide]])
-            node[wide] = self._linear(rows.take(wide).scale(scale[wide]))
+            node[wide] = self._linear((rows if len(wide) == len(rows) else rows.take(wide)).scale(scale[wide]))
         return Operand(node, scale, rows.constant)
 
     def apply(self, code: int, rows: Rows, power: Floats | None = None) -> Rows:
@@ -164,7 +173,9 @@ class Tape:
         new = np.flatnonzero(~known)
         in_order = new[np.argsort(first[new])]
         nodes[in_order] = self.size + np.arange(len(new))
-        self._seen[code] = np.insert(old_keys, place[new], distinct[new]), np.insert(old_nodes, place[new], nodes[new])
+        all_keys, all_nodes = np.concatenate([old_keys, distinct[new]]), np.concatenate([old_nodes, nodes[new]])
+        merged = np.argsort(all_keys, kind="stable")
+        self._seen[code] = all_keys[merged], all_nodes[merged]
         return nodes[inverse], first[in_order]
 
     def _append(self, batch: Batch) -> Ints:

@@ -75,8 +75,7 @@ class Traced(NDArrayOperatorsMixin):
     def sum(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
         kept = self._positions().sum(axis=axis, keepdims=True)
         target = np.broadcast_to(np.arange(kept.size).reshape(kept.shape), self.shape).ravel()
-        adder = sparse.csr_array((np.ones(self.size), (target, np.arange(self.size))), shape=(kept.size, self.size))
-        return Traced(self.tape, self.rows.mix(adder), kept.shape if keepdims else kept.squeeze(axis).shape)
+        return Traced(self.tape, self.rows.total(target, kept.size), kept.shape if keepdims else kept.squeeze(axis).shape)
 
     def mean(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
         total = self.sum(axis, keepdims)

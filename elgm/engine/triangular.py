@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elgm.engine.functions import Floats
-from elgm.engine.jit import kernel
+from elgm.engine.jit import kernel, lean_kernel
 from elgm.engine.lapack import dgemm, dpotri, dsymm, dtrsm
 from elgm.engine.program import Index
 from elgm.engine.rows import Ints
@@ -58,7 +58,7 @@ def solve(pattern: Pattern, values: Floats, right: Floats) -> Floats:
     return result
 
 
-@kernel
+@lean_kernel
 def solve_transposed(pattern: Pattern, values: Floats, x: Floats) -> None:
     """Overwrite the columns of `x` with the solution of L' x = x, in the factor's own order."""
     for j in range(len(x) - 1, -1, -1):
@@ -71,7 +71,7 @@ def solve_transposed(pattern: Pattern, values: Floats, x: Floats) -> None:
             own[k] /= values[pattern.pointer[j]]
 
 
-@kernel
+@lean_kernel
 def _gather_inverse(pattern: Pattern, owner: Ints, inverse: Floats, rows: Index, block: Floats, places: Ints) -> None:
     """Copy the lower triangle of the inverse on `rows` into a dense block, by columns."""
     current, first = -1, 0
@@ -114,7 +114,7 @@ def _invert_panel(panel: Floats, block: Floats, product: Floats, width: int, bel
             panel[j * (width + below) + width + i] = product[j * below + i]
 
 
-@kernel
+@lean_kernel
 def _invert_column(column: Floats, block: Floats, product: Floats, below: int) -> None:
     """`_invert_panel` for one column, where a call to BLAS would cost more than the work."""
     product[:below] = 0.0

@@ -8,7 +8,10 @@ from elgm.engine.functions import Floats
 from elgm.engine.rows import Ints
 from elgm.inference.laplace import Expansion, Laplace, Point
 
-_MOST_CONDITIONAL_LIMITS = 20
+# How much more the energy may rise one sd to one side than to the other. 2 is a skewness of about 1.
+_MOST_ASYMMETRY = 2.0
+# Each test costs a solve. Any further large shifts go with the majority of those tested.
+_MOST_TESTED = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,25 +35,28 @@ def node_moments(laplace: Laplace, point: Point, correction: bool, expansion: Ex
     sd = np.sqrt(variance)
     if not np.isfinite(shift).all():
         return Moments(mode, variance, np.arange(len(mode)))
-    if (abs(shift) <= sd).all():
-        return Moments(mode + shift, variance, nothing)
-    # A shift of many sds is right for an intercept over many groups. What discredits one is that the energy is far
-    # from quadratic along it, so that a Newton step from the shifted point does not lead back to the mode.
-    laplace.energy(point.mode + expansion.shift, point.theta)
-    back = problem.to_latent(point.factor.solve(laplace.workspace.gradient[: problem.n_latent]))
-    limited = np.flatnonzero((abs(shift) > sd) & ~(abs(back - shift) < 0.5 * abs(shift)))
-    return Moments(mode + _limit(laplace, point, shift, sd, limited), variance, limited)
+    limited = _limit(laplace, point, shift, sd)
+    return Moments(mode + shift, variance, limited)
 
 
-def _limit(laplace: Laplace, point: Point, shift: Floats, sd: Floats, limited: Ints) -> Floats:
-    """Cut these shifts to one sd. The other values follow as the Gaussian says, so that tight sums stay in place."""
-    problem, shift = laplace.problem, shift.copy()
-    for _ in range(min(len(limited), _MOST_CONDITIONAL_LIMITS)):
-        worst = limited[(abs(shift) / sd)[limited].argmax()]
-        excess = shift[worst] - np.clip(shift[worst], -sd[worst], sd[worst])
-        if abs(excess) < 0.01 * sd[worst]:
-            break
-        covariance = problem.to_latent(point.factor.solve(problem.basis[[worst]].toarray()[0]))
-        shift -= excess * covariance / covariance[worst]
+def _limit(laplace: Laplace, point: Point, shift: Floats, sd: Floats) -> Ints:
+    """Cut to one sd the larger shifts of values that are far from Gaussian, and return their positions.
+
+    Size alone discredits no shift: that of an intercept over thousands of groups is rightly many sds.
+    """
+    problem = laplace.problem
+    large = np.flatnonzero(abs(shift) > sd)
+    large = large[np.argsort(-abs(shift[large]) / sd[large], kind="stable")]
+    skewed = np.zeros(len(large), dtype=bool)
+    for i, element in enumerate(large[:_MOST_TESTED]):
+        line = point.factor.solve(problem.basis[[element]].toarray()[0]) / sd[element]
+        low, high = sorted(laplace.energy(point.mode + sign * line, point.theta) - point.energy for sign in (-1, 1))
+        skewed[i] = not high < _MOST_ASYMMETRY * low
+        if skewed[i]:
+            # The other values follow as the Gaussian says, so that tight sums stay in place.
+            excess = shift[element] / sd[element] - np.clip(shift[element] / sd[element], -1, 1)
+            shift -= excess * problem.to_latent(line)
+    skewed[_MOST_TESTED:] = skewed[:_MOST_TESTED].sum() > _MOST_TESTED / 2
+    limited = np.sort(large[skewed])
     shift[limited] = np.clip(shift[limited], -sd[limited], sd[limited])
-    return shift
+    return limited

@@ -11,7 +11,7 @@ from elgm.inference.laplace import Laplace, Point
 from elgm.inference.optimum import Optimum
 from elgm.inference.parallel import Runner
 
-_DISTANCES = (1.0, 2.0, 3.5, 6.0, 10.0, 16.0)
+_DISTANCES = (1.5, 3.0, 6.0, 12.0, 24.0)
 _ENOUGH_DROP = 4.0
 _TOLERANCE = 3e-3
 
@@ -55,7 +55,7 @@ def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats, relax: 
         (optimum.theta, optimum.mode, direction, _conditional_covariance(optimum, directions, j) if relax else None)
         for j, direction in enumerate(directions.T)
     ]
-    return runner.map(_trace, tasks, (12 if relax else 7) * len(tasks), "Profiling the hyperparameters")
+    return runner.map(_trace, tasks, (10 if relax else 5) * len(tasks), "Profiling the hyperparameters")
 
 
 def _conditional_covariance(optimum: Optimum, directions: Floats, j: int) -> Floats:
