@@ -1,0 +1,172 @@
+"""One posterior against another. Either may be a fit, or a DataFrame of draws with a column for each quantity."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elgm.engine.functions import Floats
+from elgm.marginals.fits import Names, block_of, chains_of, evenly, fitted, select
+from elgm.validation import check_count
+
+_DRAWS = 2000
+_MOST_MMD_DRAWS = 2000
+
+
+def moment_errors(fit: Any, reference: Any, names: Names = None) -> pd.DataFrame:
+    """The errors of posterior means and standard deviations.
+
+    Parameters
+    ----------
+    fit, reference : Estimator, Pipeline or DataFrame
+        A DataFrame holds draws, or is a fit's `summary`. Fits are compared on the unconstrained scale.
+    names : str or list of str, optional
+        Parameters, or blocks of them such as "herd". By default all of the reference's.
+
+    Returns
+    -------
+    DataFrame
+        A row for each block and a last one, "all": its `size`, `mean_rmse`, `mean_mae`, `sd_rmse` and `sd_mae`.
+    """
+    expected = moments_of(reference, "reference")
+    expected = expected.iloc[select(names, list(expected.index), "parameter")]
+    errors = _columns(moments_of(fit, "fit").T, "fit", list(expected.index)).T - expected
+    squared, absolute = _by_block(errors**2), _by_block(errors.abs())
+    table = squared[["size"]]
+    for moment in ("mean", "sd"):
+        table = table.assign(**{f"{moment}_rmse": np.sqrt(squared[moment]), f"{moment}_mae": absolute[moment]})
+    return table
+
+
+def distances(fit: Any, reference: Any, names: Names = None, *, by_block: bool = True) -> pd.DataFrame:
+    """The two-sample Kolmogorov-Smirnov (`ks`) and standardised Anderson-Darling (`ad`) statistics of each marginal.
+
+    The arguments are those of `moment_errors`, but a DataFrame must hold draws. A fit gives 2,000, or NUTS what it
+    has if that is fewer. With `by_block`, a row is the mean over a block, and the last row is that over "all". For two
+    independent samples of n draws from one distribution, `ks` is about 1.23 / sqrt(n) and `ad` about 0.
+    """
+    ours, theirs = _paired(fit, reference, names)
+    rows = [_statistics(a, b) for a, b in zip(ours.to_numpy().T, theirs.to_numpy().T, strict=True)]
+    table = pd.DataFrame(rows, theirs.columns.rename("name"), ["ks", "ad"])
+    return _by_block(table) if by_block else table
+
+
+def mmd(fit: Any, reference: Any, names: Names = None) -> float:
+    """The maximum mean discrepancy between the joint distributions, with the arguments of `distances`.
+
+    The kernel is exp(-d**2 / m), where m is the median squared distance between the reference's draws. It is the
+    biased estimate, from at most 2,000 draws of each, so two samples of n from one distribution give about
+    1.1 / sqrt(n).
+    """
+    from sklearn.metrics.pairwise import euclidean_distances
+
+    ours, theirs = (evenly(draws.to_numpy(), _MOST_MMD_DRAWS) for draws in _paired(fit, reference, names))
+    ours, theirs = ours - theirs.mean(axis=0), theirs - theirs.mean(axis=0)
+    within = euclidean_distances(theirs, squared=True)
+    width = np.median(within[np.triu_indices(len(theirs), 1)])
+    if not width > 0:
+        raise ValueError("Most draws of the reference are equal, so they give the kernel no width.")
+    pairs = (within, euclidean_distances(ours, squared=True), euclidean_distances(ours, theirs, squared=True))
+    first, second, across = (np.exp(-squares / width).mean() for squares in pairs)
+    return float(np.sqrt(max(first + second - 2 * across, 0.0)))
+
+
+def exceedance(fit: Any, reference: Any, threshold: float, expression: str | None = None) -> pd.DataFrame:
+    """The `probability` of being above a threshold, the `reference`'s, and the `error`, for each quantity.
+
+    The quantities are a DataFrame's columns, or for a fit the rows of a named `expression` (by default the mean).
+    """
+    if isinstance(threshold, bool) or not isinstance(threshold, int | float | np.number) or np.isnan(threshold):
+        raise ValueError(f"threshold must be a number, not {threshold!r:.80}.")
+
+    def values(given: Any, argument: str) -> pd.DataFrame:
+        if isinstance(given, pd.DataFrame):
+            return given
+        return pd.DataFrame(fitted(given, argument).evaluate(as_draws(given, argument), expression))
+
+    ours, theirs = (
+        (draws > threshold).mean() for draws in _paired(values(fit, "fit"), values(reference, "reference"), None)
+    )
+    return pd.DataFrame({"probability": ours, "reference": theirs, "error": ours - theirs})
+
+
+def as_draws(given: Any, argument: str, columns: list[str] | None = None) -> pd.DataFrame:
+    """Finite unconstrained draws, of these columns or of all."""
+    if not isinstance(given, pd.DataFrame):
+        fit = fitted(given, f"{argument} must be a DataFrame of draws, or it")
+        given = fit.sample(draw_count(fit, None), scale="unconstrained")
+    if len(given) < 2 or _is_summary(given):
+        raise ValueError(f"{argument} must hold at least 2 draws, one in each row, as `sample` returns them.")
+    return _columns(given, argument, list(given.columns) if columns is None else columns)
+
+
+def draw_count(fit: Any, n_draws: int | None, default: int = _DRAWS) -> int:
+    """A sampler has no more different draws than its chains hold."""
+    if n_draws is not None:
+        return check_count("n_draws", n_draws, least=2)
+    chains = chains_of(fit)
+    return default if chains is None else min(default, chains.shape[0] * chains.shape[1])
+
+
+def moments_of(given: Any, argument: str) -> pd.DataFrame:
+    """The `mean` and `sd` of each parameter."""
+    if not isinstance(given, pd.DataFrame):
+        given = fitted(given, f"{argument} must be a DataFrame of draws, or it").summary(scale="unconstrained")
+    if _is_summary(given):
+        return _columns(given[["mean", "sd"]].T, argument, list(given.index)).T
+    draws = as_draws(given, argument)
+    return pd.DataFrame({"mean": draws.mean(), "sd": draws.std()})
+
+
+def _is_summary(table: pd.DataFrame) -> bool:
+    return {"kind", "mean", "sd"} <= set(table.columns) and table["kind"].isin(["latent", "hyper"]).all()
+
+
+def _columns(table: pd.DataFrame, argument: str, names: list[str]) -> pd.DataFrame:
+    if not names:
+        raise ValueError(f"{argument} has no parameters.")
+    if table.columns.has_duplicates:
+        raise ValueError(f"{argument} has {table.columns[table.columns.duplicated()][0]!r} twice. Keep one.")
+    if missing := [name for name in names if name not in table.columns]:
+        raise ValueError(
+            f"{argument} lacks {missing[0]!r} ({len(missing)} missing in all). Use draws of the same model on the "
+            "unconstrained scale, or pass the `names` that both have."
+        )
+    values = _as_numbers(table[names], argument)
+    if not (finite := np.isfinite(values).all(axis=0)).all():
+        raise ValueError(f"{argument} has a missing or infinite value for {names[finite.argmin()]!r}.")
+    return pd.DataFrame(values, table.index, table[names].columns)
+
+
+def _as_numbers(table: pd.DataFrame, argument: str) -> Floats:
+    try:
+        return table.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must hold only numbers: {error}.") from error
+
+
+def _paired(fit: Any, reference: Any, names: Names) -> tuple[pd.DataFrame, pd.DataFrame]:
+    theirs = as_draws(reference, "reference")
+    theirs = theirs.iloc[:, select(names, list(theirs.columns), "parameter")]
+    return as_draws(fit, "fit", list(theirs.columns)), theirs
+
+
+def _statistics(first: Floats, second: Floats) -> tuple[float, float]:
+    from scipy import stats
+
+    if np.ptp(np.concatenate([first, second])) == 0:
+        return 0.0, 0.0
+    with warnings.catch_warnings():
+        # SciPy warns about its p-values, which are not used.
+        warnings.simplefilter("ignore")
+        ks = stats.ks_2samp(first, second, method="asymp").statistic
+        return float(ks), float(stats.anderson_ksamp([first, second]).statistic)
+
+
+def _by_block(table: pd.DataFrame) -> pd.DataFrame:
+    """The mean of each column in each block, and then over all rows."""
+    groups = table.groupby(block_of, sort=False)
+    means = pd.concat([groups.mean(), table.mean().to_frame("all").T]).rename_axis("block")
+    means.insert(0, "size", [*groups.size(), len(table)])
+    return means

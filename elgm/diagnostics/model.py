@@ -1,0 +1,214 @@
+"""Checks of a model against its prior and its data."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from elgm.diagnostics.between import draw_count
+from elgm.engine.functions import Floats
+from elgm.estimators.base import Estimator
+from elgm.inference.latent_marginals_curve import Curve
+from elgm.inference.parallel import one_blas_thread
+from elgm.inference.pareto import smooth
+from elgm.likelihoods.base import Likelihood
+from elgm.marginals import Marginal
+from elgm.marginals.fits import block_of, fitted
+from elgm.model.evaluation import Evaluator
+from elgm.model.prior_draws import draw_prior
+from elgm.priors import tabulate
+from elgm.validation import as_seed
+
+_DRAWS = 1000
+
+
+def contraction(fit: Any, *, n_draws: int | None = None, random_state: Any = None) -> pd.DataFrame:
+    """How much the data have narrowed each parameter, on the unconstrained scale.
+
+    Parameters
+    ----------
+    fit : Estimator or Pipeline
+        Its priors must be proper.
+    n_draws : int, optional
+        Of the prior, for the latent values' variances. By default 1,000.
+    random_state : int or numpy generator, optional
+        By default the fit's.
+
+    Returns
+    -------
+    DataFrame
+        By name: `kind`, `block`, `prior_sd`, `posterior_sd` and `contraction`, which is 1 less the ratio of their
+        variances. Near 0 the data say little, and below 0 they are at odds with the prior.
+    """
+    fit = fitted(fit)
+    summary = fit.summary(scale="unconstrained")
+    prior_sd = parameter_draws(fit, n_draws, random_state, prior=True).std(axis=0, ddof=1)
+    prior_sd[fit._problem.n_latent :] = [
+        Marginal(hyper.name, Curve.of(*tabulate(hyper.prior, hyper.domain))).sd
+        for hyper in fit._binding.parameters.hypers
+    ]
+    table = summary[["kind"]].assign(block=summary.index.map(block_of), prior_sd=prior_sd, posterior_sd=summary["sd"])
+    return table.assign(contraction=1 - (summary["sd"] / prior_sd) ** 2)
+
+
+def predictive_draws(
+    fit: Any, *, prior: bool = False, n_draws: int | None = None, random_state: Any = None
+) -> pd.DataFrame:
+    """New values of the observations, from the posterior or the `prior`.
+
+    There is a row for each draw (by default 1,000), and the columns are indexed by `source` and `row`. A source is a
+    likelihood's name, followed by the response's where it has two, and a row is a label in its table's index.
+    """
+    fit = fitted(fit)
+    draws, rng = parameter_draws(fit, n_draws, random_state, prior), _rng(fit, random_state, 7)
+    parts: dict[str, pd.DataFrame] = {}
+    for data in observations_of(fit):
+        with np.errstate(all="ignore"):
+            values = data.by_source(data.likelihood.sample(rng, **data.arguments(draws)))
+        parts |= {source: pd.DataFrame(part, columns=data.rows) for source, part in values.items()}
+    return _side_by_side(parts)
+
+
+def log_likelihood(fit: Any, *, n_draws: int | None = None, random_state: Any = None) -> pd.DataFrame:
+    """The log likelihood of each observation at each draw, laid out as in `predictive_draws`.
+
+    An observation with two responses is one column, under the likelihood's name.
+    """
+    fit = fitted(fit)
+    draws = parameter_draws(fit, n_draws, random_state)
+    return _side_by_side(
+        {data.name: pd.DataFrame(data.log_likelihood(draws), columns=data.rows) for data in observations_of(fit)}
+    )
+
+
+def pit(fit: Any, *, leave_one_out: bool = False, n_draws: int | None = None, random_state: Any = None) -> pd.DataFrame:
+    """Where each observation lies in its predictive distribution F: the probability integral transform.
+
+    For a count y, it is drawn uniformly between F(y - 1) and F(y). For the fractional counts of `XBin`, F is continued
+    by the incomplete beta function. The second count of `NestedBinomial` is judged given the first.
+
+    Parameters
+    ----------
+    fit, n_draws, random_state
+        As for `contraction`, but the draws are of the posterior.
+    leave_one_out : bool, default False
+        Weigh the draws by PSIS, as if the observation had not been fitted. Only then is the PIT of a true model
+        uniform: otherwise it gathers near 0.5 wherever an observation has parameters to itself.
+
+    Returns
+    -------
+    DataFrame
+        By `source` and `row`: `observed` and `pit`. With `leave_one_out` also `pareto_k`, which should be under 0.7.
+    """
+    fit = fitted(fit)
+    draws, rng = parameter_draws(fit, n_draws, random_state), _rng(fit, random_state, 8)
+    parts: dict[str, pd.DataFrame] = {}
+    for data in observations_of(fit):
+        weight, extra = np.full((len(draws), 1), 1 / len(draws)), {}
+        if leave_one_out:
+            weight, extra["pareto_k"] = _leave_one_out(data.log_likelihood(draws))
+        observed = data.by_source(data.response)
+        for source, (below, through) in data.probabilities(draws).items():
+            low, high = (weight * below).sum(axis=0), (weight * through).sum(axis=0)
+            value = np.clip(low + rng.random(len(low)) * (high - low), 0.0, 1.0)
+            parts[source] = pd.DataFrame({"observed": observed[source], "pit": value, **extra}, data.rows)
+    return pd.concat(parts, names=["source", "row"])
+
+
+def interval_coverage(fit: Any, levels: float | Iterable[float] = (0.5, 0.8, 0.95)) -> pd.DataFrame:
+    """For each source, its `size` and the share of it inside the central predictive interval of each level.
+
+    `fit` may also be a table from `pit`. An observation is inside if its PIT is, so counts do not overcover.
+    """
+    wanted = list(levels) if isinstance(levels, Iterable) else [levels]
+    if not all(isinstance(level, float) and 0 < level < 1 for level in wanted):
+        raise ValueError(f"levels must be probabilities between 0 and 1, such as 0.95, not {levels!r:.80}.")
+    offset = abs(pit_values(fit) - 0.5).groupby("source", sort=False)
+    shares = {level: offset.agg(lambda values, level=level: (values <= level / 2).mean()) for level in wanted}
+    return offset.size().to_frame("size").join(pd.DataFrame(shares))
+
+
+def pit_values(given: Any) -> pd.Series:
+    """From a fit, or from the table that `pit` made of one."""
+    if not isinstance(given, pd.DataFrame):
+        return pit(given)["pit"]
+    if "pit" not in given.columns or "source" not in given.index.names:
+        raise ValueError("Pass a fitted estimator, or the table that `pit` returns.")
+    return given["pit"]
+
+
+def parameter_draws(fit: Estimator, n_draws: int | None, random_state: Any, prior: bool = False) -> Floats:
+    """Rows of unconstrained parameters."""
+    if not prior:
+        return fit._draws(draw_count(fit, n_draws, _DRAWS), random_state)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        return draw_prior(fit._binding, draw_count(None, n_draws, _DRAWS), {}, _rng(fit, random_state, 6))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """What one likelihood of a fit observes."""
+
+    fit: Estimator
+    name: str
+    likelihood: Likelihood
+    response: Floats
+
+    @property
+    def rows(self) -> pd.Index:
+        return self.fit._binding.tables[self.likelihood.table].frame.index.to_flat_index()
+
+    @property
+    def sources(self) -> list[str]:
+        if self.response.ndim == 1:
+            return [self.name]
+        labels = range(self.response.shape[1]) if self.likelihood.response is None else self.likelihood.response
+        return [f"{self.name}.{label}" for label in labels]
+
+    def by_source(self, values: Floats) -> dict[str, Floats]:
+        return dict(zip(self.sources, [values] if self.response.ndim == 1 else np.moveaxis(values, -1, 0), strict=True))
+
+    def arguments(self, draws: Floats) -> dict[str, Floats]:
+        binding = self.fit._binding
+        return Evaluator.of_arguments(binding, binding.tables, self.name)(draws, self.fit._rng())
+
+    def log_likelihood(self, draws: Floats) -> Floats:
+        binding = self.fit._binding
+        evaluator = Evaluator.of_log_likelihood(binding, binding.tables, self.name, self.response)
+        return evaluator(draws, self.fit._rng())["value"]
+
+    def probabilities(self, draws: Floats) -> dict[str, tuple[Floats, Floats]]:
+        """For each draw, the chance of a value below each observation, and of one at or below it."""
+        arguments, result = self.arguments(draws), {}
+        through = self.by_source(self.likelihood.cdf(self.response, **arguments))
+        for source, one in zip(self.sources, np.eye(len(self.sources)), strict=True):
+            below = through
+            if self.likelihood.discrete:
+                below = self.by_source(self.likelihood.cdf(self.response - one, **arguments))
+            result[source] = below[source], through[source]
+        return result
+
+
+def observations_of(fit: Estimator) -> Iterator[Observations]:
+    """For each likelihood that has any."""
+    for name, response in fit._binding.responses.items():
+        if len(response):
+            yield Observations(fit, name, fit._binding.structure.likelihoods[name], response)
+
+
+def _leave_one_out(log_likelihoods: Floats) -> tuple[Floats, Floats]:
+    """Normalised weights of the draws for each observation, and their Pareto shapes."""
+    smoothed = [smooth(-column) for column in log_likelihoods.T]
+    weight = special.softmax(np.column_stack([log_weight for log_weight, _ in smoothed]), axis=0)
+    return weight, np.array([shape for _, shape in smoothed])
+
+
+def _side_by_side(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(parts, axis=1, names=["source", "row"])
+
+
+def _rng(fit: Estimator, random_state: Any, stream: int) -> np.random.Generator:
+    return np.random.default_rng([fit._seed if random_state is None else as_seed(random_state), stream])

@@ -1,0 +1,75 @@
+"""A fit's Gaussians against the exact posterior, by Pareto-smoothed importance sampling."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from elgm.diagnostics.between import moment_errors
+from elgm.engine.functions import Floats
+from elgm.estimators.mixture import MixtureEstimator
+from elgm.inference.correction import node_moments
+from elgm.inference.laplace import Laplace
+from elgm.inference.pareto import smooth
+from elgm.marginals.fits import fitted
+from elgm.validation import as_seed, check_count
+
+_NODES_PER_TASK = 16
+
+
+def psis(fit: Any, reference: Any = None, *, n_draws: int = 2000, random_state: Any = None) -> pd.Series:
+    """Weigh draws by the exact joint density over the fit's. It judges the latent field at the nodes, not the nodes.
+
+    Parameters
+    ----------
+    fit : Estimator or Pipeline
+        Any but NUTS, whose draws need no weights.
+    reference : Estimator, Pipeline or DataFrame, optional
+        As for `moment_errors`.
+    n_draws : int, default 2000
+    random_state : int or numpy generator, optional
+        By default the fit's.
+
+    Returns
+    -------
+    Series
+        `pareto_k` (over 0.7, the weights are not to be trusted) and their effective sample size `ess`. With a
+        reference, the RMSE of the latent means before (`mean_rmse`) and after (`weighted_mean_rmse`) weighting.
+    """
+    fit = fitted(fit)
+    if not isinstance(fit, MixtureEstimator):
+        raise ValueError(f"{type(fit).__name__} draws from the exact posterior. Pass it as the `reference`.")
+    seed = fit._seed if random_state is None else as_seed(random_state)
+    latent, log_weight = _weighed_draws(fit, check_count("n_draws", n_draws, least=25), seed)
+    log_weight, pareto_k = smooth(log_weight.round(9))
+    weight = special.softmax(log_weight)
+    result = {"pareto_k": pareto_k, "ess": 1 / (weight @ weight)}
+    if reference is not None:
+        names = fit._problem.latent_names
+        for label, mean in (("mean_rmse", latent.mean(axis=0)), ("weighted_mean_rmse", weight @ latent)):
+            summary = pd.DataFrame({"kind": "latent", "mean": mean, "sd": 0.0}, names)
+            result[label] = moment_errors(summary, reference, names)["mean_rmse"].iloc[-1]
+    return pd.Series(result)
+
+
+def _weighed_draws(fit: MixtureEstimator, n_draws: int, seed: int) -> tuple[Floats, Floats]:
+    mixture = fit._mixture
+    counts = np.random.default_rng([seed, 4]).multinomial(n_draws, mixture.weight / mixture.weight.sum())
+    visits = [(mixture.theta[k], mixture.mode[k], counts[k], [seed, 5, k]) for k in np.flatnonzero(counts)]
+    tasks = [(visits[i : i + _NODES_PER_TASK], mixture.correction) for i in range(0, len(visits), _NODES_PER_TASK)]
+    parts = [part for task in fit._runner.map(_weigh_nodes, tasks, len(visits), "Weighing") for part in task]
+    return np.vstack([latent for latent, _ in parts]), np.concatenate([log_weight for _, log_weight in parts])
+
+
+def _weigh_nodes(laplace: Laplace, visits: list[tuple], correction: bool) -> list[tuple[Floats, Floats]]:
+    results, problem = [], laplace.problem
+    for theta, mode, count, seed in visits:
+        point = laplace.restore(theta, mode)
+        centre = problem.to_coordinates(node_moments(laplace, point, correction).mean)
+        noise = np.random.default_rng(seed).standard_normal((count, len(mode)))
+        draws = centre + point.factor.correlate(noise)
+        energy = np.array([laplace.energy(draw, theta) for draw in draws])
+        # The determinant in the Gaussian's density cancels that in the node's weight.
+        results.append((problem.to_latent(draws), point.energy - energy + 0.5 * (noise**2).sum(axis=1)))
+    return results

@@ -1,0 +1,114 @@
+"""Marginals of hyperparameters."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import PchipInterpolator
+
+from elgm.engine.functions import Floats
+from elgm.errors import FitError
+from elgm.estimators.base import Estimator
+from elgm.estimators.mixture import MixtureEstimator
+from elgm.inference.latent_marginals_curve import Curve
+from elgm.inference.nodes import ModeGuess, evaluate_nodes
+from elgm.inference.profiles import cumulative, hyper_marginals
+from elgm.inference.quadrature import MOST_LEVEL, check_grid_size, principal_axes
+from elgm.marginals.fits import Names, fitted, hyperparameter_draws, select
+from elgm.marginals.marginal import Marginal
+from elgm.validation import check_count
+
+# The normal scores of the quantiles at which the other hyperparameters are summed out.
+_SCORES = np.linspace(-3.6, 3.6, 9)
+
+
+def hyperparameter_marginals(
+    fit: Any, names: Names = None, *, scale: str = "natural", k: int | None = None, n_components: int = 3
+) -> dict[str, Marginal]:
+    """The marginal posteriors of hyperparameters, whether or not the fit's nodes vary them.
+
+    Parameters
+    ----------
+    fit : Estimator or Pipeline
+    names : str or list of str, optional
+        As they are named on `scale`. By default all.
+    scale : {"natural", "unconstrained"}
+    k : int, optional
+        By default the marginals are those that `summary` describes (for NUTS, kernel estimates from its draws). With
+        `k`, the other hyperparameters are summed out of the Laplace approximation with that many points on each of
+        their leading principal components, which costs `9 * k**n_components` nodes for each marginal.
+    n_components : int, default 3
+        The most such components.
+
+    Returns
+    -------
+    dict of Marginal
+        By name.
+    """
+    fit = fitted(fit)
+    parameters = fit._binding.parameters
+    known = list(parameters.names(scale)[parameters.n_latent :])
+    columns = select(names, known, f"hyperparameter on the {scale} scale named")
+    if k is not None:
+        if check_count("k", k) > MOST_LEVEL:
+            raise ValueError(f"k must be at most {MOST_LEVEL}, not {k}.")
+        levels = [k] * min(check_count("n_components", n_components), len(known) - 1)
+        check_grid_size([len(_SCORES), *levels], parameters.n_latent)
+        lines = hyper_marginals(fit._runner, fit._optimum)
+        curves = [_sum_out_others(fit, j, lines[j], levels) for j in columns]
+    elif isinstance(fit, MixtureEstimator):
+        curves = [Curve.of(*fit._hyper_marginals()[j]) for j in columns]
+    else:
+        curves = [_kernel_estimate(draws) for draws in hyperparameter_draws(fit).T[columns]]
+    return {
+        known[j]: Marginal(known[j], curve, parameters.hypers[j].domain if scale == "natural" else "real")
+        for j, curve in zip(columns, curves, strict=True)
+    }
+
+
+def _kernel_estimate(draws: Floats) -> Curve:
+    """A Gaussian kernel estimate that keeps the draws' mean and variance."""
+    from scipy.stats import gaussian_kde
+
+    if not np.ptp(draws) > 0:
+        raise ValueError("The draws are all equal, so they have no density.")
+    quartiles = np.quantile(draws, [0.25, 0.75])
+    spread = min(np.ptp(quartiles) / 1.349 / draws.std(), 1.0) or 1.0
+    width = 0.9 * spread * len(draws) ** -0.2
+    shrunk = draws.mean() + (draws - draws.mean()) / np.sqrt(1 + width**2)
+    margin = 5 * width * draws.std()
+    grid = np.union1d(
+        np.linspace(shrunk.min() - margin, shrunk.max() + margin, 301), np.quantile(shrunk, np.linspace(0, 1, 101))
+    )
+    return Curve(grid, gaussian_kde(shrunk, width)(grid))
+
+
+def _sum_out_others(fit: Estimator, j: int, table: tuple[Floats, Floats], levels: list[int]) -> Curve:
+    """Correct the density along the line of conditional means by quadrature across that line."""
+    optimum, (grid, log_density) = fit._optimum, table
+    line = optimum.covariance[j] / optimum.covariance[j, j]
+    others = np.arange(len(line)) != j
+    conditional = (optimum.covariance - np.outer(line, optimum.covariance[j]))[np.ix_(others, others)]
+    axes = np.zeros((len(line), len(levels)))
+    axes[others] = principal_axes(conditional, fit._problem.isolated[others], False)[0][:, : len(levels)]
+    z, log_weight = _product_rule(levels)
+    values = np.interp(special.ndtr(_SCORES), cumulative(grid, log_density), grid)
+    theta = (optimum.theta + np.outer(values - optimum.theta[j], line))[:, None] + z @ axes.T
+    theta = theta.reshape(-1, len(line))
+    guess = ModeGuess(optimum.mode, np.zeros((0, len(optimum.mode))))
+    nodes = evaluate_nodes(fit._runner, theta, guess, np.zeros((len(theta), 0)), True, "Summing out")
+    if len(nodes.failures) > 0.05 * len(theta):
+        raise FitError(f"{len(nodes.failures)} of {len(theta)} nodes failed. The first: {nodes.failures[0]}")
+    summed = special.logsumexp(nodes.log_density.reshape(len(values), -1) + log_weight, axis=1)
+    gain = PchipInterpolator(values, summed - np.interp(values, grid, log_density))
+    return Curve.of(grid, log_density + gain(np.clip(grid, values[0], values[-1])))
+
+
+def _product_rule(levels: list[int]) -> tuple[Floats, Floats]:
+    """Points, and log weights for integrating a density, up to a constant."""
+    z, log_weight = np.zeros((1, 0)), np.zeros(1)
+    for level in levels:
+        points, weights = np.polynomial.hermite_e.hermegauss(level)
+        z = np.column_stack([np.repeat(z, level, axis=0), np.tile(points, len(z))])
+        log_weight = np.add.outer(log_weight, np.log(weights) + points**2 / 2).ravel()
+    return z, log_weight
