@@ -1,0 +1,110 @@
+"""Importance sampling over hyperparameters, against closed forms and brute force."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+from sklearn.exceptions import ConvergenceWarning
+
+import elgm
+from elgm.inference.grid_density import GridDensity, elimination_order
+from elgm.inference.pareto import smooth
+
+
+def two_scales():
+    """Groups of three with weak group effects, so that their scale has a long left tail."""
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"group": np.repeat(np.arange(8), 3)})
+    y = 0.5 * rng.standard_normal(8)[X["group"]] + rng.standard_normal(24)
+    eta = elgm.Intercept(elgm.Normal(0, 2)) + elgm.IID("group", sigma=elgm.HalfNormal(1))
+    return elgm.Model(elgm.Gaussian(eta, sigma=elgm.HalfNormal(1))), X, y
+
+
+def brute_force(X, y):
+    """The log evidence, and the posterior mean and sd of the first group's effect and of its log scale."""
+    same = (X["group"].to_numpy()[:, None] == X["group"].to_numpy()).astype(float)
+    groups, noises = np.linspace(-12, 2, 141), np.linspace(-1.5, 1.5, 41)
+    rows = []
+    for log_group, log_noise in itertools.product(groups, noises):
+        group, noise = np.exp([log_group, log_noise])
+        covariance = 4 + group**2 * same + noise**2 * np.eye(len(y))
+        log_prior = stats.halfnorm.logpdf([group, noise]).sum() + log_group + log_noise
+        gain = np.linalg.solve(covariance, group**2 * same[0])
+        log_likelihood = -0.5 * (y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(2 * np.pi * covariance)[1])
+        rows.append([log_likelihood + log_prior, gain @ y, group**2 * (1 - gain @ same[0]), log_group])
+    log_density, mean, variance, log_scale = np.transpose(rows)
+    weight, cell = special.softmax(log_density), (groups[1] - groups[0]) * (noises[1] - noises[0])
+    effect = weight @ mean, np.sqrt(weight @ (variance + mean**2) - (weight @ mean) ** 2)
+    scale = weight @ log_scale, np.sqrt(weight @ log_scale**2 - (weight @ log_scale) ** 2)
+    return special.logsumexp(log_density) + np.log(cell), effect, scale
+
+
+def test_a_skewed_posterior_matches_brute_force():
+    model, X, y = two_scales()
+    evidence, effect, scale = brute_force(X, y)
+    fit = elgm.LaplaceImportance(model, random_state=0).fit(X, y)
+    summary = fit.summary(scale="unconstrained")[["mean", "sd"]]
+    assert fit.converged_ and fit.diagnostics_["ess"] > 400
+    assert fit.log_evidence_ == pytest.approx(evidence, abs=0.01)
+    np.testing.assert_allclose(summary.loc["group[0]"], effect, atol=0.01)
+    np.testing.assert_allclose(summary.loc["group.log_sigma"], scale, atol=0.04)
+    assert abs(elgm.EmpiricalBayes(model).fit(X, y).log_evidence_ - evidence) > 0.05
+
+
+def test_the_seed_decides_the_fit_and_the_workers_do_not():
+    model, X, y = two_scales()
+    first, second, other = (
+        elgm.LaplaceImportance(model, 128, n_jobs=jobs, random_state=seed).fit(X, y).sample(50)
+        for jobs, seed in ((1, 0), (2, 0), (1, 1))
+    )
+    pd.testing.assert_frame_equal(first, second)
+    assert not np.allclose(first, other)
+
+
+def test_poor_weights_bring_more_nodes_and_then_a_warning():
+    # The data fix only the length of eight hyperparameters: a thin shell, which no product of pairs can follow.
+    parts = [elgm.Hyperparameter(f"t{i}", elgm.Normal(0.3, 1)) for i in range(8)]
+    model = elgm.Model(elgm.Gaussian(sum(part**2 for part in parts), sigma=0.02))
+    with pytest.warns(ConvergenceWarning, match="importance weights are poor"):
+        fit = elgm.LaplaceImportance(model, 64, max_nodes=200, random_state=0).fit(pd.DataFrame(index=[0]), [6.0])
+    assert fit.diagnostics_["n_nodes"] == 200
+    assert not fit.converged_
+
+
+@pytest.mark.parametrize("settings", [{"n_nodes": 10}, {"n_nodes": 128, "max_nodes": 100}, {"n_nodes": 10**8}])
+def test_bad_numbers_of_nodes_are_refused(settings):
+    model, X, y = two_scales()
+    with pytest.raises(ValueError, match="_nodes"):
+        elgm.LaplaceImportance(model, **settings).fit(X, y)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])
+def test_pareto_smoothing_equals_arvizs(shape):
+    arviz = pytest.importorskip("arviz")
+    log_weight = np.log(stats.genpareto(shape).rvs(2000, random_state=0))
+    smoothed, k = smooth(log_weight)
+    expected, expected_k = arviz.psislw(log_weight.copy())
+    assert k == pytest.approx(float(expected_k), abs=1e-6)
+    np.testing.assert_allclose(special.log_softmax(smoothed), expected, atol=1e-6)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.sets(st.sampled_from(list(itertools.combinations(range(4), 2))), max_size=5))
+def test_a_grid_density_is_normalised_and_sampled_exactly(seed, pairs):
+    rng = np.random.default_rng(seed)
+    edges = rng.uniform(0.5, 2, (4, 4)).cumsum(axis=1)
+    density = GridDensity(edges, rng.normal(size=(4, 3)), {pair: rng.normal(size=(3, 3)) for pair in sorted(pairs)})
+    cells = np.array(list(itertools.product(range(3), repeat=4)))
+    low, high = edges[np.arange(4), cells], edges[np.arange(4), cells + 1]
+    mass = np.exp(density.log_density((low + high) / 2)) * (high - low).prod(axis=1)
+    assert mass.sum() == pytest.approx(1)
+    counts = np.histogramdd(density.sample(stats.qmc.Sobol(4, seed=seed).random(2**13)), list(edges))[0]
+    np.testing.assert_allclose(counts.ravel() / 2**13, mass, atol=0.005)
+
+
+def test_four_coordinates_that_all_interact_have_no_cheap_order():
+    assert elimination_order(4, list(itertools.combinations(range(4), 2))) is None
