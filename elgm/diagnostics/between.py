@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from elgm.engine.functions import Floats
+from elgm.estimators.base import Estimator
 from elgm.marginals.fits import Names, block_of, chains_of, evenly, fitted, select
 from elgm.validation import check_count
 
@@ -83,7 +84,7 @@ def exceedance(fit: Any, reference: Any, threshold: float, expression: str | Non
     def values(given: Any, argument: str) -> pd.DataFrame:
         if isinstance(given, pd.DataFrame):
             return given
-        return pd.DataFrame(fitted(given, argument).evaluate(as_draws(given, argument), expression))
+        return pd.DataFrame(_estimator(given, argument).evaluate(as_draws(given, argument), expression))
 
     ours, theirs = (
         (draws > threshold).mean() for draws in _paired(values(fit, "fit"), values(reference, "reference"), None)
@@ -94,7 +95,7 @@ def exceedance(fit: Any, reference: Any, threshold: float, expression: str | Non
 def as_draws(given: Any, argument: str, columns: list[str] | None = None) -> pd.DataFrame:
     """Finite unconstrained draws, of these columns or of all."""
     if not isinstance(given, pd.DataFrame):
-        fit = fitted(given, f"{argument} must be a DataFrame of draws, or it")
+        fit = _estimator(given, argument)
         given = fit.sample(draw_count(fit, None), scale="unconstrained")
     if len(given) < 2 or _is_summary(given):
         raise ValueError(f"{argument} must hold at least 2 draws, one in each row, as `sample` returns them.")
@@ -112,11 +113,15 @@ def draw_count(fit: Any, n_draws: int | None, default: int = _DRAWS) -> int:
 def moments_of(given: Any, argument: str) -> pd.DataFrame:
     """The `mean` and `sd` of each parameter."""
     if not isinstance(given, pd.DataFrame):
-        given = fitted(given, f"{argument} must be a DataFrame of draws, or it").summary(scale="unconstrained")
+        given = _estimator(given, argument).summary(scale="unconstrained")
     if _is_summary(given):
         return _columns(given[["mean", "sd"]].T, argument, list(given.index)).T
     draws = as_draws(given, argument)
     return pd.DataFrame({"mean": draws.mean(), "sd": draws.std()})
+
+
+def _estimator(given: Any, argument: str) -> Estimator:
+    return fitted(given, argument, "a DataFrame of draws or ")
 
 
 def _is_summary(table: pd.DataFrame) -> bool:

@@ -13,6 +13,8 @@ from elgm.engine.functions import Floats
 _ENOUGH_DROP, _CLIFF = 3.5, 10.0
 _MOST_EXTRA_VALUES = 10
 _TAIL_DROP = 16.0
+# How far two interpolations of a gap may differ, as a mass out of the 2.5 under a standard normal curve of height 1.
+_DOUBT = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ def trace_curve(log_density: Callable[[float], float], n_values: int) -> Curve |
     found = {0.0: 0.0}
     for sign in (1.0, -1.0):
         _walk(log_density, [sign * value for value in _positive_values(n_values)], found)
+    _refine(log_density, found)
     x = np.array(sorted(found))
     return None if x[0] == 0 or x[-1] == 0 else _interpolate(x, np.array([found[value] for value in x]))
 
@@ -62,6 +65,25 @@ def _walk(log_density: Callable[[float], float], pending: list[float], found: di
         found[distance], reached = value, distance
         if value < max(found.values()) - (_TAIL_DROP if pending else _ENOUGH_DROP):
             return
+
+
+def _refine(log_density: Callable[[float], float], found: dict[float, float]) -> None:
+    """Halve the gaps that hold some mass, and over which the curve is least like a parabola."""
+    for _ in range(_MOST_EXTRA_VALUES if len(found) > 3 else 0):
+        x = np.array(sorted(found))
+        y, middles = np.array([found[value] for value in x]), (x[1:] + x[:-1]) / 2
+        doubt = abs(CubicSpline(x, y)(middles) - _parabolas(x, y, middles)).max(axis=0)
+        doubt *= np.exp(np.maximum(y[1:], y[:-1]) - y.max()) * np.diff(x)
+        if doubt.max() < _DOUBT or not np.isfinite(value := log_density(middles[doubt.argmax()])):
+            return
+        found[middles[doubt.argmax()]] = value
+
+
+def _parabolas(x: Floats, y: Floats, middles: Floats) -> Floats:
+    """In the middle of each gap, the parabola through its ends and the point before, and that with the point after."""
+    bend = np.diff(np.diff(y) / np.diff(x)) / (x[2:] - x[:-2])
+    bends = np.array([np.r_[bend[0], bend], np.r_[bend, bend[-1]]])
+    return (y[1:] + y[:-1]) / 2 - bends * (middles - x[:-1]) ** 2
 
 
 def _interpolate(x: Floats, y: Floats) -> Curve:

@@ -21,11 +21,11 @@ Names = str | Sequence[str] | None
 _NODES_FROM_CHAINS = 400
 
 
-def fitted(fit: Any, argument: str = "fit") -> Estimator:
+def fitted(fit: Any, argument: str = "fit", or_else: str = "") -> Estimator:
     """The estimator itself, or the one that ends a pipeline."""
     estimator = fit[-1] if isinstance(fit, Pipeline) else fit
     if not isinstance(estimator, Estimator):
-        raise ValueError(f"{argument} must be a fitted estimator, such as EmpiricalBayes, not {type(fit).__name__}.")
+        raise ValueError(f"{argument} must be {or_else}a fitted estimator, not {type(fit).__name__}.")
     check_is_fitted(estimator)
     return estimator
 

@@ -4,22 +4,20 @@ from typing import Any
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import PchipInterpolator
 
 from elgm.engine.functions import Floats
 from elgm.errors import FitError
 from elgm.estimators.base import Estimator
 from elgm.estimators.mixture import MixtureEstimator
-from elgm.inference.latent_marginals_curve import Curve
+from elgm.inference.latent_marginals_curve import Curve, trace_curve
 from elgm.inference.nodes import ModeGuess, evaluate_nodes
-from elgm.inference.profiles import cumulative, hyper_marginals
 from elgm.inference.quadrature import MOST_LEVEL, check_grid_size, principal_axes
 from elgm.marginals.fits import Names, fitted, hyperparameter_draws, select
 from elgm.marginals.marginal import Marginal
 from elgm.validation import check_count
 
-# The normal scores of the quantiles at which the other hyperparameters are summed out.
-_SCORES = np.linspace(-3.6, 3.6, 9)
+# The Gauss-Hermite values of a hyperparameter at which the others are summed out.
+_VALUES = 7
 
 
 def hyperparameter_marginals(
@@ -36,7 +34,7 @@ def hyperparameter_marginals(
     k : int, optional
         By default the marginals are those that `summary` describes (for NUTS, kernel estimates from its draws). With
         `k`, the other hyperparameters are summed out of the Laplace approximation with that many points on each of
-        their leading principal components, which costs `9 * k**n_components` nodes for each marginal.
+        their leading principal components, which costs about `9 * k**n_components` nodes for each marginal.
     n_components : int, default 3
         The most such components.
 
@@ -53,9 +51,8 @@ def hyperparameter_marginals(
         if check_count("k", k) > MOST_LEVEL:
             raise ValueError(f"k must be at most {MOST_LEVEL}, not {k}.")
         levels = [k] * min(check_count("n_components", n_components), len(known) - 1)
-        check_grid_size([len(_SCORES), *levels], parameters.n_latent)
-        lines = hyper_marginals(fit._runner, fit._optimum)
-        curves = [_sum_out_others(fit, j, lines[j], levels) for j in columns]
+        check_grid_size(levels, parameters.n_latent)
+        curves = [_sum_out_others(fit, j, levels) for j in columns]
     elif isinstance(fit, MixtureEstimator):
         curves = [Curve.of(*fit._hyper_marginals()[j]) for j in columns]
     else:
@@ -83,25 +80,28 @@ def _kernel_estimate(draws: Floats) -> Curve:
     return Curve(grid, gaussian_kde(shrunk, width)(grid))
 
 
-def _sum_out_others(fit: Estimator, j: int, table: tuple[Floats, Floats], levels: list[int]) -> Curve:
-    """Correct the density along the line of conditional means by quadrature across that line."""
-    optimum, (grid, log_density) = fit._optimum, table
-    line = optimum.covariance[j] / optimum.covariance[j, j]
-    others = np.arange(len(line)) != j
-    conditional = (optimum.covariance - np.outer(line, optimum.covariance[j]))[np.ix_(others, others)]
-    axes = np.zeros((len(line), len(levels)))
+def _sum_out_others(fit: Estimator, j: int, levels: list[int]) -> Curve:
+    """At a few values of one hyperparameter, quadrature over the others about their conditional mean."""
+    optimum, size = fit._optimum, fit._problem.n_hyper
+    sd, others = np.sqrt(optimum.covariance[j, j]), np.arange(size) != j
+    line = optimum.covariance[j] / sd
+    conditional = (optimum.covariance - np.outer(line, line))[np.ix_(others, others)]
+    axes = np.zeros((size, len(levels)))
     axes[others] = principal_axes(conditional, fit._problem.isolated[others], False)[0][:, : len(levels)]
     z, log_weight = _product_rule(levels)
-    values = np.interp(special.ndtr(_SCORES), cumulative(grid, log_density), grid)
-    theta = (optimum.theta + np.outer(values - optimum.theta[j], line))[:, None] + z @ axes.T
-    theta = theta.reshape(-1, len(line))
     guess = ModeGuess(optimum.mode, np.zeros((0, len(optimum.mode))))
-    nodes = evaluate_nodes(fit._runner, theta, guess, np.zeros((len(theta), 0)), True, "Summing out")
-    if len(nodes.failures) > 0.05 * len(theta):
-        raise FitError(f"{len(nodes.failures)} of {len(theta)} nodes failed. The first: {nodes.failures[0]}")
-    summed = special.logsumexp(nodes.log_density.reshape(len(values), -1) + log_weight, axis=1)
-    gain = PchipInterpolator(values, summed - np.interp(values, grid, log_density))
-    return Curve.of(grid, log_density + gain(np.clip(grid, values[0], values[-1])))
+
+    def summed(distance: float) -> float:
+        theta = optimum.theta + distance * line + z @ axes.T
+        nodes = evaluate_nodes(fit._runner, theta, guess, z[:, :0], True, "Summing out")
+        failed = len(nodes.failures) > 0.05 * len(theta)
+        return np.nan if failed else float(special.logsumexp(nodes.log_density + log_weight))
+
+    centre = summed(0.0)
+    curve = trace_curve(lambda distance: summed(distance) - centre, _VALUES)
+    if curve is None:
+        raise FitError(f"Too many nodes failed in the marginal of {fit._problem.hyper_names[j]}. Lower k, or use NUTS.")
+    return curve.moved(optimum.theta[j], sd)
 
 
 def _product_rule(levels: list[int]) -> tuple[Floats, Floats]:
