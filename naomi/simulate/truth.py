@@ -30,6 +30,11 @@ def plausible_parameters(tables: Tables, rng: np.random.Generator) -> pd.Series:
     patterns |= _age_pattern(tables["strata"], "alpha", "spectrum_art_coverage")
     parameters = draw.iloc[0].copy()
     parameters.update(pd.Series(_FIXED_EFFECTS | patterns))
+    # Spectrum describes the whole country, so the districts must average out near it.
+    people = tables["strata"].groupby("area_id")["population"].sum()
+    for process in "rho", "alpha":
+        odds_ratios = np.exp(parameters[[f"u_{process}_x[{district}]" for district in people.index]])
+        parameters[f"beta_{process}[0]"] -= np.log(np.average(odds_ratios, weights=people))
     return parameters
 
 

@@ -2,7 +2,9 @@
 
 import json
 import os
+import resource
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -70,7 +72,7 @@ def snapshot(folder):
 
 
 def run_process(setup, *arguments):
-    script = f"import os, resource, signal, sys\n{setup}\nfrom naomi.cli import main\nsys.exit(main())"
+    script = f"import signal, sys\n{setup}\nfrom naomi.cli import main\nsys.exit(main())"
     command = [sys.executable, "-c", script, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300)
 
@@ -220,30 +222,38 @@ def test_a_fit_never_replaces_its_own_inputs(naomi, case):
     assert snapshot(case.parent) == before
 
 
-@pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGTERM", 143)])
-def test_a_signal_while_writing_leaves_the_earlier_outputs(case, fitted, tmp_path, name, status):
+def test_ctrl_c_while_writing_leaves_the_earlier_outputs(case, fitted, tmp_path):
     shutil.copytree(fitted, tmp_path / "out")
-    setup = f"""
+    setup = """
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def stop_midway(event, details):
     if event == "open" and str(details[0]).endswith("parameters.csv") and details[1] == "w":
-        signal.raise_signal(signal.{name})
+        signal.raise_signal(signal.SIGINT)
 sys.addaudithook(stop_midway)
 """
     process = run_process(setup, "fit", case, "--out", tmp_path / "out", *QUICK)
-    assert process.returncode == status
+    assert (process.returncode, os.listdir(tmp_path)) == (130, ["out"])
+    assert process.stderr.endswith("naomi: interrupted.\n")
     assert "Traceback" not in process.stderr
     assert snapshot(tmp_path / "out") == snapshot(fitted)
-    assert os.listdir(tmp_path) == ["out"]
+
+
+def test_a_kill_during_the_demo_leaves_nothing(naomi, tmp_path, monkeypatch):
+    monkeypatch.setattr(elgm.LaplaceImportance, "fit", lambda self, X: signal.raise_signal(signal.SIGTERM))
+    assert (naomi("demo", "--out", tmp_path / "out")[0], os.listdir(tmp_path)) == (143, [])
 
 
 @pytest.mark.parametrize("command", ["fit", "simulate", "demo"])
-def test_a_write_that_fails_leaves_nothing(case, fitted, tmp_path, command):
+def test_a_write_that_fails_leaves_nothing(naomi, case, fitted, tmp_path, command):
     flags = {"fit": [case, *QUICK], "simulate": ["--districts", 5], "demo": []}[command]
-    setup = "resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))"
-    process = run_process(setup, command, *flags, "--out", tmp_path / "out")
-    assert (process.returncode, os.listdir(tmp_path)) == (2, [])
-    assert process.stderr.startswith(f"naomi: error: Cannot write the folder {tmp_path / 'out'}: File too large")
+    soft, hard = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, hard))
+    try:
+        status, text = naomi(command, *flags, "--out", tmp_path / "out")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (soft, hard))
+    assert (status, os.listdir(tmp_path)) == (2, [])
+    assert f"naomi: error: Cannot write the folder {tmp_path / 'out'}: File too large" in text
 
 
 def test_the_demo_needs_nothing_from_outside(naomi, tmp_path, monkeypatch):
@@ -291,3 +301,21 @@ def test_a_fit_that_has_not_converged_is_written_with_one_warning(naomi, case, t
     info = record(tmp_path / "out")
     assert (status, info["converged"], text.count(info["verdict"])) == (0, False, 1)
     assert "Warning: the fit has not converged." in text
+
+
+def test_nuts_saves_the_draws_asked_for_and_reports_on_the_whole_chains(naomi, case, tmp_path, monkeypatch):
+    fit, brief = elgm.NUTS.fit, {"n_chains": 2, "n_warmup": 50, "target_ess": 10, "target_rhat": 1.5, "max_depth": 6}
+    monkeypatch.setattr(elgm.NUTS, "fit", lambda self, X: fit(self.set_params(**brief), X))
+    assert naomi("fit", case, "--out", tmp_path / "out", *QUICK, "--method", "nuts", "--seed", 0)[0] == 0
+    info, parameters = record(tmp_path / "out"), pd.read_csv(tmp_path / "out" / "parameters.csv")
+    assert (info["method"], info["log_evidence"]) == ("nuts", None)
+    assert parameters["rhat"].max() == pytest.approx(info["diagnostics"]["max_rhat"])
+    with np.load(tmp_path / "out" / "draws.npz") as saved:
+        assert len(saved["draws"]) == 50
+
+
+def test_compare_gets_its_folders_and_refuses_others(naomi, fitted, tmp_path):
+    status, text = naomi("compare", fitted, tmp_path)
+    assert status == 2
+    assert str(tmp_path) in text
+    assert naomi("compare", fitted, shutil.copytree(fitted, tmp_path / "copy"))[0] == 0

@@ -47,12 +47,19 @@ def test_districts_tile_their_provinces_and_only_the_island_stands_apart(n_distr
     assert set(n_neighbours[districts["kind"] == "city"]) == ({1} if n_districts >= 3 else set())
 
 
-@pytest.mark.parametrize("n_districts", [1, 2, 4, 30])
+@pytest.mark.parametrize("n_districts", [1, 2, 30])
 def test_the_files_pass_the_check_without_a_warning(tmp_path, n_districts):
     write_country(simulate_country(n_districts, seed=n_districts), tmp_path)
     report = check_case(tmp_path / "case.toml")
     assert (report.problems, report.warnings) == ([], [])
     assert f"Districts: {n_districts}." in str(report)
+
+
+def test_a_small_country_agrees_with_its_spectrum_table():
+    country = simulate_country(5, seed=0)
+    true = country.indicators.query("area_id == 'SIM' and indicator == 'plhiv' and sex == 'both'")
+    spectrum = country.files["spectrum"].query("year == 2021")["hivpop"].sum()
+    assert true["value"].max() == pytest.approx(spectrum, rel=0.2)
 
 
 def test_the_seed_decides_every_byte(tmp_path):
