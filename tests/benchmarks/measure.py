@@ -1,0 +1,66 @@
+"""Clocks, the yardstick, and whole runs of the command with their peak memory."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+from scipy.linalg import lapack
+
+from elgm.inference.parallel import one_blas_thread
+
+
+def seconds(function, repeats=1):
+    """The median wall time of some calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def yardstick():
+    """Seconds for one single-threaded dense LAPACK Cholesky of order 467."""
+    root = np.random.default_rng(0).standard_normal((467, 467))
+    matrix = np.asfortranarray(root @ root.T + 467 * np.eye(467))
+    with one_blas_thread():
+        return seconds(lambda: lapack.dpotrf(matrix, lower=True), 300)
+
+
+def run_command(*arguments, cold=False):
+    """Run `naomi` in a new process. Returns its wall seconds and the peak GiB of it and its workers together."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cold else {})
+        command = [sys.executable, "-m", "naomi", *map(str, arguments)]
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+        while process.poll() is None:
+            peak = max(peak, _resident_bytes(process))
+            time.sleep(0.05)
+        if process.returncode:
+            raise RuntimeError(f"{' '.join(command)} exited with {process.returncode}")
+        return time.perf_counter() - start, peak / 2**30
+
+
+def _resident_bytes(process):
+    try:
+        return sum(member.memory_info().rss for member in [process, *process.children(recursive=True)])
+    except psutil.NoSuchProcess:
+        return 0
+
+
+def fit_case(case, *flags, repeats=1, cold=False):
+    """The run of `naomi fit` with the median time: its stages' seconds, `process`, `GiB` and `converged`."""
+    runs = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as scratch:
+            total, memory = run_command("fit", case, "--out", Path(scratch, "out"), "--seed", 0, *flags, cold=cold)
+            record = json.loads(Path(scratch, "out", "fit.json").read_text())
+        runs.append({**record["seconds"], "process": total, "GiB": memory, "converged": record["converged"]})
+    return sorted(runs, key=lambda run: run["process"])[repeats // 2]
