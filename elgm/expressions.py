@@ -15,6 +15,7 @@ from scipy import sparse, special
 from elgm.engine.autograd_rules import call_traced
 from elgm.engine.traced import Traced
 from elgm.tables import Table, Tables, refuse
+from elgm.validation import brief, is_number
 
 Keys = Hashable | Sequence[Hashable] | Mapping[Hashable, Hashable]
 
@@ -42,6 +43,15 @@ class Expression:
 
         `over` defaults to the row's own table. `by` is a column, a list, or a mapping from columns here to columns of
         `over`. With no columns, every row matches. A row that matches nothing is an error.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from elgm import Model, Poisson
+        >>> X = {"cells": {"region": ["N", "S", "S"], "people": [10, 20, 30]}, "regions": {"region": ["S", "N"]}}
+        >>> model = Model(Poisson(Column("people").sum("cells", by="region"), table="regions"))
+        >>> model.evaluate(X, pd.DataFrame(index=[0]))
+        array([[50., 10.]])
         """
         return _Lookup("sum", self, over, by)
 
@@ -72,7 +82,7 @@ class Expression:
         return _Operation("+", self, other)
 
     def __radd__(self, other: Any) -> "Expression":
-        return self if isinstance(other, int) and other == 0 else _Operation("+", other, self)
+        return self if type(other) is int and other == 0 else _Operation("+", other, self)
 
     def __sub__(self, other: Any) -> "Expression":
         return _Operation("-", self, other)
@@ -101,6 +111,21 @@ class Expression:
     def __neg__(self) -> "Expression":
         return _Operation("*", -1, self)
 
+    def __abs__(self) -> "Expression":
+        return _Call(np.absolute, self)
+
+    def __lt__(self, other: Any) -> "Expression":
+        return _Call(np.less, self, other)
+
+    def __le__(self, other: Any) -> "Expression":
+        return _Call(np.less_equal, self, other)
+
+    def __gt__(self, other: Any) -> "Expression":
+        return _Call(np.greater, self, other)
+
+    def __ge__(self, other: Any) -> "Expression":
+        return _Call(np.greater_equal, self, other)
+
 
 @dataclass(frozen=True)
 class Placed:
@@ -114,12 +139,17 @@ def as_expression(value: Any) -> Expression:
         return value
     if isinstance(value, str):
         return Column(value)
-    if isinstance(value, int | float | np.number) and np.isfinite(value):
+    if is_number(value) and np.isfinite(value):
         return _Constant(float(value))
-    raise TypeError(
-        f"Expected an expression, a column's name or a finite number, not {value!r:.80}. A model holds no data: "
-        "put the values in a column of X, and name it."
-    )
+    if isinstance(value, type):
+        advice = f"Call it, as in {value.__name__}(...)."
+    elif isinstance(value, bool):
+        advice = "Expressions cannot be compared with `==`: put the indicator in a column of X."
+    elif hasattr(value, "log_density"):
+        advice = "For a parameter with a prior of its own, write Hyperparameter(name, prior)."
+    else:
+        advice = "A model holds no data: put the values in a column of X, and name it."
+    raise TypeError(f"Expected an expression, a column's name or a finite number, not {brief(value)}. {advice}")
 
 
 class _Formula(Expression):
@@ -161,6 +191,13 @@ class _Call(_Formula):
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.function = function
         self.arguments = [as_expression(argument) for argument in arguments]
+
+    def __bool__(self) -> bool:
+        if self.function in (np.less, np.less_equal, np.greater, np.greater_equal):
+            raise TypeError(
+                "A comparison has a value in each row, so `if`, `max` and `a < x < b` cannot use it. Multiply by it."
+            )
+        return True
 
     def _operands(self, table: str | None) -> list[tuple[Expression, str | None]]:
         return [(argument, table) for argument in self.arguments]

@@ -145,57 +145,59 @@ class PCCorrelation(_PenalisedComplexity):
 
 
 class PCMixing(_PenalisedComplexity):
-    """Penalised-complexity prior for BYM2's mixing, shrinking to 0: P(mixing > threshold) = probability.
+    """Penalised-complexity prior for BYM2's mixing, whose base model is 0: P(mixing > threshold) = probability.
 
-    It needs the eigenvalues of the graph, which take time cubic in its number of nodes.
+    The distance leaves out each component's sum, which the ICAR part lacks. It is then finite at a mixing of 1, and
+    no mass piles up there. The graph's eigenvalues take time cubic in its number of nodes.
     """
 
     domain = "unit"
 
     def _on_graph(self, structure: Floats) -> Prior:
+        from scipy.optimize import brentq
+
         precision = np.linalg.eigvalsh(structure)
         free = precision > 1e-10 * precision.max()
         if free.all():
             raise ValueError("PCMixing needs a graph with an edge. Fix `mixing` at a number, or use IID.")
-        unit_rate = _Mixing(1 / precision[free] - 1, int((~free).sum()), 1.0)
-        threshold = special.logit(self._require("threshold", 0.0, 1.0))
-        return unit_rate.set_params(rate=self._rate(float(unit_rate.distance(np.array([threshold]))[0])))
+        prior, below = _Mixing(1 / precision[free] - 1, 0.0), 1 - self._require("probability", 0.0, 1.0)
+        threshold = self._require("threshold", 0.0, 1.0)
+        near = threshold * float(prior.distance_per_share(np.array(threshold)))
+        rate = brentq(lambda r: near * special.exprel(-r * near) / special.exprel(-r) - below, -700, 50 / near)
+        return prior.set_params(rate=rate)
 
     def log_density(self, value: Any) -> Any:
         raise ValueError("PCMixing depends on a graph, so pass it straight to BYM2 as `mixing=`.")
 
 
 class _Mixing(Prior):
-    """`PCMixing` on one graph, whose variances are `1 + excess` and, for each constraint, 0."""
+    """`PCMixing` on a graph whose variances are `1 + excess`: a truncated exponential in the distance, scaled to 1."""
 
     domain = "unit"
 
-    def __init__(self, excess: Floats, n_constraints: int, rate: float) -> None:
+    def __init__(self, excess: Floats, rate: float) -> None:
         self.excess = excess
-        self.n_constraints = n_constraints
         self.rate = rate
 
-    def distance(self, t: Any) -> Any:
-        return DOMAINS["unit"].natural(t) * self._distance_per_share(t)
+    def distance_per_share(self, mixing: Any) -> Any:
+        return anp.sum(self._weights() * _log_remainder(mixing[..., None] * self.excess), axis=-1) ** 0.5
 
-    def _distance_per_share(self, t: Any) -> Any:
-        mixing = DOMAINS["unit"].natural(t)
-        change = mixing[..., None] * self.excess
-        free = anp.sum(self.excess**2 * _log_remainder(change, anp.log1p(change)), axis=-1)
-        return (free + self.n_constraints * _log_remainder(-mixing, -anp.logaddexp(0.0, t))) ** 0.5
+    def _weights(self) -> Floats:
+        return self.excess**2 / (self.excess - np.log1p(self.excess)).sum()
 
     def _log_density_unconstrained(self, t: Any, domain: str) -> Any:
-        mixing, per_share = DOMAINS["unit"].natural(t), self._distance_per_share(t)
-        curvature = anp.sum(self.excess**2 / (1 + mixing[..., None] * self.excess), axis=-1)
-        log_slope = anp.log(((1 - mixing) * curvature + self.n_constraints) / (2 * per_share)) - anp.logaddexp(0.0, -t)
-        return np.log(self.rate) - self.rate * mixing * per_share + log_slope
+        mixing = DOMAINS["unit"].natural(t)
+        per_share = self.distance_per_share(mixing)
+        slope = anp.sum(self._weights() / (1 + mixing[..., None] * self.excess), axis=-1) / (2 * per_share)
+        exponential = -self.rate * mixing * per_share - np.log(special.exprel(-self.rate))
+        return exponential + anp.log(slope) + DOMAINS["unit"].log_jacobian(t)
 
 
-def _log_remainder(x: Any, log1p: Any) -> Any:
+def _log_remainder(x: Any) -> Any:
     """(x - log(1 + x)) / x**2, from its series where the difference would be mostly rounding error."""
     series = 1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x / 7))))
     small = anp.abs(x) < 0.01
-    return anp.where(small, series, (x - log1p) / anp.where(small, 1.0, x) ** 2)
+    return anp.where(small, series, (x - anp.log1p(x)) / anp.where(small, 1.0, x) ** 2)
 
 
 def tabulate(prior: Prior, domain: str) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from elgm.engine.functions import Floats
+from elgm.validation import brief
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,11 @@ class Table:
     def column(self, name: Hashable, used: np.ndarray | None = None) -> pd.Series:
         """A column with nothing missing, in all rows or in those marked as used."""
         columns = self.frame.columns
+        if not isinstance(name, Hashable):
+            raise ValueError(
+                f"A block takes the name of one column, not {brief(name)}. To cross two columns, use `replicate=`, or "
+                "combine them into a new column."
+            )
         if name not in columns and isinstance(columns, pd.RangeIndex) and str(name) in [f"x{i}" for i in columns]:
             name = int(str(name)[1:])
         if name not in columns:
@@ -52,6 +58,8 @@ def as_numbers(values: pd.Series, source: str) -> Floats:
         numbers = values.to_numpy(dtype=np.float64, na_value=np.nan)
     except ValueError:
         numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(dtype=np.float64)
+        if np.isnan(numbers).all():
+            refuse(np.isnan(numbers), values, source, "is not a number. Code categories as 0/1 columns, or use IID")
     refuse(~np.isfinite(numbers), values, source, "must be a finite number, not NaN, inf or text")
     return numbers
 
@@ -69,10 +77,9 @@ class Tables:
     """The user's `X`: a DataFrame, an array whose columns are named by position, or a mapping of DataFrames."""
 
     def __init__(self, X: Any) -> None:
-        if isinstance(X, Mapping) and X and all(np.ndim(value) == 1 for value in X.values()):
-            X = pd.DataFrame(dict(X))
-        self.data: Any = {name: _frame(x) for name, x in X.items()} if isinstance(X, Mapping) else _frame(X)
-        frames = self.data if isinstance(X, Mapping) else {None: self.data}
+        several = isinstance(X, Mapping) and not sparse.issparse(X) and not _holds_columns(X)
+        self.data: Any = {name: _frame(x) for name, x in X.items()} if several else _frame(X)
+        frames = self.data if several else {None: self.data}
         self._tables = {name: Table(name, frame) for name, frame in frames.items()}
 
     def __getitem__(self, name: str | None) -> Table:
@@ -88,15 +95,24 @@ class Tables:
         raise ValueError(f"X has no table {name!r}. It has {list(self._tables)}.")
 
 
+def _holds_columns(X: Any) -> bool:
+    return isinstance(X, Mapping) and bool(X) and all(np.ndim(value) == 1 for value in X.values())
+
+
 def _frame(X: Any) -> pd.DataFrame:
     if isinstance(X, pd.DataFrame):
         return X.copy()
     if sparse.issparse(X):
         raise TypeError("Sparse input is not supported: pass X as a DataFrame or a dense array.")
+    if _holds_columns(X):
+        lengths = {name: len(values) for name, values in X.items()}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"The columns of X must be equally long, but their lengths are {lengths}.")
+        return pd.DataFrame(dict(X))
     array = np.array(X)
     if array.ndim != 2:
         raise ValueError(
             f"X must be a DataFrame, a 2D array or a mapping of DataFrames, but it has {array.ndim} dimensions. "
-            "Reshape your data to one row for each observation."
+            "Reshape your data to one row for each observation, as with X[[column]] or X.iloc[[row]]."
         )
     return pd.DataFrame(array).infer_objects()

@@ -5,6 +5,17 @@ from typing import Any
 import numpy as np
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def brief(value: Any) -> str:
+    """A value as an error message shows it."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}"
+    return f"this {type(value).__name__}" if getattr(value, "ndim", 0) else f"{value!r:.80}"
+
+
 def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")

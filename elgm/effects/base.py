@@ -219,7 +219,7 @@ def _new_labels(unseen: list[tuple[pd.Series, str]], fitted: pd.Index) -> pd.Ind
 
 
 def _column_name(column: Hashable) -> str:
-    return column if isinstance(column, str) else f"x{column}"
+    return column if isinstance(column, str) else f"x{column!s:.40}"
 
 
 def _label(level: Any) -> str:

@@ -92,7 +92,7 @@ def _haar(size: int) -> Basis:
             columns.append(np.repeat([float(right), float(-left)], [left, right]))
             spans += [(start, left), (start + left, right)]
     # Whole numbers times a power of two cancel exactly, so the sums are exact zeros.
-    columns = [column * 2.0 ** -round(np.log2(column @ column) / 2) for column in columns]
+    columns = [column * 2.0 ** -np.round(np.log2(column @ column) / 2) for column in columns]
     rows = np.concatenate([start + np.arange(len(column)) for start, column in zip(starts, columns, strict=True)])
     pointer = np.cumsum([0, *map(len, columns)])
     transposed = sparse.csr_array((np.concatenate(columns), rows, pointer), shape=(size, size))

@@ -18,13 +18,16 @@ class Fixed(Latent):
 
     prior: Prior | None
 
+    def _default_sd(self, layout: Layout) -> float:
+        return 100 * layout.unit
+
     def _coefficient_prior(self, layout: Layout) -> Prior:
         if self.prior is None:
-            return Normal(0.0, 100 * layout.unit)
+            return Normal(0.0, self._default_sd(layout))
         if not isinstance(self.prior, Prior) or self.prior.domain not in (None, "real"):
             raise ValueError(
                 f"{type(self).__name__}'s `prior` must be a prior on the real line, such as Normal or Flat, not "
-                f"{self.prior!r}. For a known coefficient, multiply a Column by it."
+                f"{self.prior!r}. Several columns go in one list. For a known coefficient, multiply a Column by it."
             )
         return self.prior
 
@@ -82,11 +85,17 @@ class Linear(Fixed):
 
     def _lay_out(self, tables: list[Table], unit: float) -> Layout:
         columns: Any = tables[0].frame.columns if self.columns is None else self.columns
+        if isinstance(columns, pd.Series):
+            raise ValueError(f"Linear takes the names of columns, not their values. Write Linear([{columns.name!r}]).")
         if isinstance(columns, Mapping):
             columns = columns.values()
-        levels = pd.Index([columns] if isinstance(columns, str | int) else list(columns), dtype=object)
+        levels = pd.Index([columns] if np.isscalar(columns) else list(columns), dtype=object)
         if levels.has_duplicates:
             raise ValueError(f"Linear lists the column {levels[levels.duplicated()][0]!r} twice. List it once.")
+        if levels.empty and self.columns is None:
+            raise ValueError(
+                f"X has 0 feature(s) (shape={tables[0].frame.shape}) while a minimum of 1 is required by Linear."
+            )
         if levels.empty:
             raise ValueError("Linear has no columns. Give it at least one, or leave it out of the model.")
         return Layout(levels, unit=unit)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from elgm.effects.base import Effect, Layout
 from elgm.effects.constraints import Basis, constraint_basis, constraint_sd
+from elgm.engine.functions import Floats
 from elgm.engine.rows import Ints
 from elgm.engine.traced import Traced
 from elgm.graph import Graph
@@ -58,6 +59,19 @@ class ICAR(Effect):
         found = super()._locate(levels, values, source)
         refuse(found < 0, values, source, "is not a node of the graph. Correct it, or add it to the graph's `nodes`")
         return found
+
+    def _draw_replicates(
+        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hyperparameters: dict[str, Floats]
+    ) -> Floats:
+        from scipy.sparse.linalg import splu
+
+        contrasts = self._whitening()[0]
+        root = sparse.diags_array(self._row_precisions(contrasts.shape[0]) ** 0.5) @ contrasts
+        # Least squares on white noise, as an augmented system: the constraints would make the normal equations dense.
+        system = sparse.block_array([[sparse.eye_array(root.shape[0]), root], [root.T, None]], format="csc")
+        noise = np.zeros((system.shape[0], shape[0] * shape[1]))
+        noise[: root.shape[0]] = rng.standard_normal((root.shape[0], noise.shape[1]))
+        return hyperparameters["sigma"] * splu(system).solve(noise)[root.shape[0] :].T.reshape(*shape, -1)
 
     def _summed_groups(self) -> list[Ints]:
         connected = [members for members in self.graph._members if len(members) > 1]
@@ -139,6 +153,13 @@ class BYM2(ICAR):
         if argument == "mixing" and self.mixing is None:
             return Beta(0.5, 0.5)
         return super()._prior(argument, unit)
+
+    def _draw_replicates(
+        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hyperparameters: dict[str, Floats]
+    ) -> Floats:
+        structured, mixing = super()._draw_replicates(shape, layout, rng, hyperparameters), hyperparameters["mixing"]
+        noise = hyperparameters["sigma"] * rng.standard_normal(structured.shape)
+        return mixing**0.5 * structured + (1 - mixing) ** 0.5 * noise
 
     def _part_names(self, name: str) -> list[str]:
         return [name, self.structured_name or f"{name}.structured"]

@@ -17,6 +17,7 @@ from elgm.priors import Normal, Unconstrained
 from elgm.tables import as_numbers, refuse
 
 _MOST_STEPS = 1_000_000
+_TREND_SD = 100.0
 
 
 class _Ordered(Effect):
@@ -43,6 +44,8 @@ class _Ordered(Effect):
         if labels is None and isinstance(first.dtype, pd.CategoricalDtype) and first.dtype.ordered:
             labels = first.dtype.categories
         if labels is not None:
+            if np.ndim(labels) == 0:
+                raise ValueError(f"`levels` must be a list of the labels in order, not {labels!r}.")
             if not pd.Index(labels).is_unique:
                 raise ValueError(f"The `levels` of {type(self).__name__}({self.column!r}) repeat. List each once.")
             return pd.CategoricalIndex(labels, categories=labels, ordered=True)
@@ -95,6 +98,11 @@ class AR1(_Ordered):
         The size of one step, for a numeric column. Gaps count as several steps.
     levels : list, optional
         The labels in order, one step apart. An ordered categorical supplies its own.
+
+    Examples
+    --------
+    >>> AR1("age", levels=["0-4", "5-9", "10-14"], correlation=0.9)
+    AR1(column='age', correlation=0.9, levels=['0-4', '5-9', '10-14'])
     """
 
     domains: ClassVar[dict[str, str]] = {"correlation": "correlation", "sigma": "positive"}
@@ -195,6 +203,16 @@ class _RandomWalk(_Ordered):
         after = self._walk_on(values, max(places.max() + 1 - len(levels), 0), sd, rng)
         return np.concatenate([before, values, after], axis=-1)[..., places + before.shape[-1]]
 
+    def _draw_replicates(
+        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hyperparameters: dict[str, Floats]
+    ) -> Floats:
+        size = len(layout.levels)
+        walk = self._walk_on(np.zeros((*shape, 2)), size, hyperparameters["sigma"] * self._step_sd(size), rng)
+        if self._order == 2:
+            change = _TREND_SD * layout.unit * rng.standard_normal((*shape, 1))
+            walk += (change - (walk[..., -1:] - walk[..., :1])) * np.linspace(0, 1, size)
+        return walk - walk.mean(axis=-1, keepdims=True)
+
     def _walk_on(self, values: Floats, count: int, sd: Floats, rng: np.random.Generator) -> Floats:
         path = sd * rng.standard_normal((*values.shape[:-1], count))
         for order in reversed(range(self._order)):
@@ -224,4 +242,4 @@ class RW2(_RandomWalk):
         if size == 1:
             return walk
         change = parts[0, :, -1] - parts[0, :, 0]
-        return walk + anp.sum(normal_log_density(change, 100 * layout.unit) + np.log(size - 1))
+        return walk + anp.sum(normal_log_density(change, _TREND_SD * layout.unit) + np.log(size - 1))

@@ -75,7 +75,9 @@ class Traced(NDArrayOperatorsMixin):
     def sum(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
         kept = self._positions().sum(axis=axis, keepdims=True)
         target = np.broadcast_to(np.arange(kept.size).reshape(kept.shape), self.shape).ravel()
-        return Traced(self.tape, self.rows.total(target, kept.size), kept.shape if keepdims else kept.squeeze(axis).shape)
+        return Traced(
+            self.tape, self.rows.total(target, kept.size), kept.shape if keepdims else kept.squeeze(axis).shape
+        )
 
     def mean(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
         total = self.sum(axis, keepdims)

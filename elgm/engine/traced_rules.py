@@ -119,7 +119,8 @@ def _truth(a: Traced) -> Traced:
 
 
 def _select(chosen: Traced, a: Traced, b: Traced) -> Traced:
-    return _masked(chosen, a) + _masked(1 - chosen, b)
+    # Each switch is a node of its own. Were one written as 1 less the other, constants would cancel only roughly.
+    return _masked(_step(chosen - 0.5), a) + _masked(_step(0.5 - chosen), b)
 
 
 def _masked(chosen: Traced, a: Traced) -> Traced:

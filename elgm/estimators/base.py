@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
 from elgm.engine.functions import Floats
 from elgm.engine.solvers import choose_solver
+from elgm.estimators.fixed_effects import judge_fixed_effects
 from elgm.inference.optimum import find_optimum
 from elgm.inference.parallel import Runner, one_blas_thread
 from elgm.model.binding import read_responses
-from elgm.model.compilation import compile_problem
-from elgm.model.evaluation import Evaluator
+from elgm.model.compilation import compile_with_ranges
+from elgm.model.evaluation import Evaluator, NamedEvaluators
 from elgm.model.model import Model
 from elgm.tables import Tables
 from elgm.validation import as_seed, check_count
@@ -61,6 +62,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         The method's own figures, such as the number of nodes or the effective sample size.
     solver_ : str
     n_iter_ : int
+        Steps of the search for the mode. One that ends where it began counts as 1.
     X_fit_ : DataFrame or dict of DataFrames
         A copy of the training data.
     """
@@ -88,12 +90,15 @@ class Estimator(RegressorMixin, BaseEstimator):
         """Fit the model to a DataFrame, an array or a mapping of DataFrames."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
+        if isinstance(y, np.ndarray) and y.shape[1:] == (1,):
+            message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel() instead."
+            warnings.warn(message, DataConversionWarning, stacklevel=2)
         with one_blas_thread(), np.errstate(all="ignore"):
             self._set_up(X, y)
             self._check_settings()
             self._optimum = find_optimum(self._runner, self._start(), self.max_iter, self.tol)
-            self._problems: list[str] = []
-            self._notes: list[str] = []
+            self._ranges.check(np.concatenate([self._optimum.mode, self._optimum.theta]))
+            self._problems, self._notes = judge_fixed_effects(self._binding, self._problem, self._optimum)
             diagnostics = self._fit_posterior()
         self._publish(diagnostics)
         for message in self.warnings_:
@@ -123,12 +128,10 @@ class Estimator(RegressorMixin, BaseEstimator):
     def evaluate(self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Any = None) -> Floats:
         """A named expression at each row of `draws`, in each row of its table. `X` defaults to the training data."""
         check_is_fitted(self)
-        if X is not None:
-            evaluator = Evaluator.of_expression(self._binding, self._new_tables(X), name)
-        else:
-            if name not in self._evaluators:
-                self._evaluators[name] = Evaluator.of_expression(self._binding, self._binding.tables, name)
+        if X is None:
             evaluator = self._evaluators[name]
+        else:
+            evaluator = Evaluator.of_expression(self._binding, self._new_tables(X), name)
         return evaluator(self._binding.parameters.from_frame(draws), self._rng())["value"]
 
     def predict(
@@ -146,15 +149,22 @@ class Estimator(RegressorMixin, BaseEstimator):
         limits follow those. They describe the expression, and leave out the noise of a new observation.
         """
         check_is_fitted(self)
+        if not isinstance(return_std, bool | np.bool_ | int):
+            raise ValueError(
+                f"return_std must be True or False, not a {type(return_std).__name__}. predict takes no y."
+            )
         if interval is not None and not (isinstance(interval, float) and 0 < interval < 1):
             raise ValueError(f"interval must be a probability between 0 and 1, such as 0.95, not {interval!r}.")
         tables = self._binding.tables if X is None else self._new_tables(X)
         evaluator = Evaluator.of_expression(self._binding, tables, expression)
-        parts = []
-        for values in evaluator.by_columns(self._draws(n_draws, None), self._rng(), _VALUES_PER_CHUNK):
-            if not np.isfinite(values).all():
+        parts: list[list[Floats]] = []
+        for values in evaluator.by_columns(self._draws(n_draws, None, averaged=True), self._rng(), _VALUES_PER_CHUNK):
+            finite = np.isfinite(values).all(axis=0)
+            if not finite.all():
+                rows = tables[self._binding.structure.output(expression).table].frame.index.tolist()
                 raise ValueError(
-                    f"Some draws of {expression or 'the mean'} are not finite, so it has no posterior mean."
+                    f"In row {rows[sum(len(part[0]) for part in parts) + finite.argmin()]!r}, some draws of "
+                    f"{expression or 'the mean'} are not finite. Look for an extreme covariate, or a log of zero."
                 )
             spread = [values.std(axis=0)] if return_std else []
             limits = list(np.quantile(values, [0.5 - interval / 2, 0.5 + interval / 2], axis=0)) if interval else []
@@ -166,10 +176,22 @@ class Estimator(RegressorMixin, BaseEstimator):
         """The mean over observations of the log posterior predictive density."""
         check_is_fitted(self)
         densities = [special.logsumexp(part, axis=0) - np.log(len(part)) for part in self._log_likelihoods(X, y)]
-        return float(np.average(np.concatenate(densities), weights=sample_weight))
+        each = np.concatenate(densities)
+        if sample_weight is not None and np.shape(sample_weight) != each.shape:
+            raise ValueError(f"sample_weight must have one value for each of the {len(each)} observations.")
+        return float(np.average(each, weights=sample_weight))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "converged_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # The score is a log density, so thresholds for R squared do not apply.
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {**state, "_last_draws": {}} if "_last_draws" in state else state
 
     def _check_settings(self) -> None:
         """Refuse settings that cannot work for the compiled problem, before any time is spent."""
@@ -180,6 +202,10 @@ class Estimator(RegressorMixin, BaseEstimator):
 
     def _sample(self, n_draws: int, seed: int) -> Floats:
         raise NotImplementedError
+
+    def _sample_for_averages(self, n_draws: int, seed: int) -> Floats:
+        """Draws that need not be independent."""
+        return self._sample(n_draws, seed)
 
     def _summarise(self, scale: str) -> dict[str, Floats]:
         raise NotImplementedError
@@ -198,9 +224,9 @@ class Estimator(RegressorMixin, BaseEstimator):
             raise ValueError(f"n_jobs must be a number of workers, -1 for all cores, or None, not {self.n_jobs!r}.")
         self._seed = as_seed(self.random_state)
         self._binding = self.model._bind(X, y)
-        self._problem = compile_problem(self._binding, choose_solver(self.solver))
-        self._evaluators: dict[str | None, Evaluator] = {}
-        self._last_draws: tuple[tuple[int, int], Floats] | None = None
+        self._problem, self._ranges = compile_with_ranges(self._binding, choose_solver(self.solver))
+        self._evaluators = NamedEvaluators(self._binding)
+        self._last_draws: dict[tuple[int, int, bool], Floats] = {}
 
     def _start(self) -> Floats:
         start = self._problem.start.copy()
@@ -219,7 +245,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         self.hyperparameters_.name = None
         self.log_laplace_ = float(optimum.log_density)
         self.solver_ = self._problem.objective.analysis.solver
-        self.n_iter_ = optimum.n_iterations
+        self.n_iter_ = max(optimum.n_iterations, 1)
         self.diagnostics_ = diagnostics
         faults = ([] if optimum.converged else [optimum.verdict]) + self._problems
         self.verdict_ = " ".join(faults) or optimum.verdict
@@ -232,13 +258,15 @@ class Estimator(RegressorMixin, BaseEstimator):
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng([self._seed, 2])
 
-    def _draws(self, n_draws: int, random_state: Any) -> Floats:
+    def _draws(self, n_draws: int, random_state: Any, averaged: bool = False) -> Floats:
         """Rows of unconstrained parameters. The last set is kept, as `predict` and `score` ask for it again."""
-        key = check_count("n_draws", n_draws), self._seed if random_state is None else as_seed(random_state)
-        last = self._last_draws
-        if last is None or last[0] != key:
-            last = self._last_draws = key, self._sample(*key)
-        return last[1]
+        count, seed = check_count("n_draws", n_draws), self._seed if random_state is None else as_seed(random_state)
+        draws = self._last_draws.get((count, seed, averaged))
+        if draws is None:
+            self._last_draws.clear()
+            draws = (self._sample_for_averages if averaged else self._sample)(count, seed)
+            self._last_draws[count, seed, averaged] = draws
+        return draws
 
     def _new_tables(self, X: Any) -> Tables:
         tables, fitted = Tables(X), self.X_fit_
@@ -257,7 +285,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         return tables
 
     def _log_likelihoods(self, X: Any, y: Any) -> Iterator[Floats]:
-        tables, draws = self._new_tables(X), self._draws(_PREDICTION_DRAWS, None)
+        tables, draws = self._new_tables(X), self._draws(_PREDICTION_DRAWS, None, averaged=True)
         for name, response in read_responses(self._binding.structure, tables, y).items():
             evaluator = Evaluator.of_log_likelihood(self._binding, tables, name, response)
             yield from evaluator.by_columns(draws, self._rng(), _VALUES_PER_CHUNK)

@@ -64,6 +64,9 @@ class MixtureEstimator(Estimator):
     def _sample(self, n_draws: int, seed: int) -> Floats:
         return self._mixture.sample(self._runner, n_draws, seed)
 
+    def _sample_for_averages(self, n_draws: int, seed: int) -> Floats:
+        return self._mixture.sample(self._runner, n_draws, seed, balanced=True)
+
     def _hyper_marginals(self) -> list[tuple[Floats, Floats]]:
         """Each hyperparameter's log density on a grid of unconstrained values, whether or not the nodes vary it."""
         if self._hyper_tables is None:

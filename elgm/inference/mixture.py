@@ -26,13 +26,13 @@ class Mixture:
     correction: bool
     _moments: dict[int, Moments] = field(default_factory=dict, repr=False)
 
-    def sample(self, runner: Runner, n_draws: int, seed: int) -> Floats:
-        """Rows of the latent field and then theta, in random order."""
+    def sample(self, runner: Runner, n_draws: int, seed: int, balanced: bool = False) -> Floats:
+        """Rows of the latent field and then theta, in random order. `balanced` rows are dependent, to suit averages."""
         rng = np.random.default_rng([seed, 0])
         nodes, counts = _systematic(self.weight, n_draws, rng.random())
         draws = np.empty((n_draws, runner.problem.n_latent + runner.problem.n_hyper))
         places = np.split(rng.permutation(n_draws), np.cumsum(counts)[:-1])
-        for node, rows, latent in zip(nodes, places, self._visit(runner, nodes, counts, seed), strict=True):
+        for node, rows, latent in zip(nodes, places, self._visit(runner, nodes, counts, seed, balanced), strict=True):
             draws[rows, : latent.shape[1]], draws[rows, latent.shape[1] :] = latent, self.theta[node]
         return draws
 
@@ -69,9 +69,9 @@ class Mixture:
                 quantiles[row, part] = _quantile(weight, means[:, part], np.sqrt(variances[:, part]), probability)
         return mean, sd, quantiles
 
-    def _visit(self, runner: Runner, nodes: Ints, counts: Ints, seed: int) -> list[Floats]:
+    def _visit(self, runner: Runner, nodes: Ints, counts: Ints, seed: int, balanced: bool = False) -> list[Floats]:
         visits = [
-            (self.theta[node], self.mode[node], self._moments.get(node), count, [seed, 1, node])
+            (self.theta[node], self.mode[node], self._moments.get(node), count, [seed, 1, node], balanced)
             for node, count in zip(nodes, counts, strict=True)
         ]
         tasks = [(visits[i : i + _NODES_PER_TASK], self.correction) for i in range(0, len(visits), _NODES_PER_TASK)]
@@ -82,12 +82,22 @@ class Mixture:
 
 def _visit_nodes(laplace: Laplace, visits: list[tuple], correction: bool) -> list[tuple[Moments, Floats]]:
     results = []
-    for theta, mode, moments, count, seed in visits:
+    for theta, mode, moments, count, seed, balanced in visits:
         point = laplace.restore(theta, mode)
         moments = moments or node_moments(laplace, point, correction)
         noise = np.random.default_rng(seed).standard_normal((count, len(mode)))
+        noise = _balance(noise) if balanced else noise
         results.append((moments, moments.mean + laplace.problem.to_latent(point.factor.correlate(noise))))
     return results
+
+
+def _balance(noise: Floats) -> Floats:
+    """Mirrored pairs, whose mean is exact. Where there are enough of them, their covariance is made exact too."""
+    pairs = len(noise) // 2
+    half = noise[:pairs]
+    if pairs >= 20 + 2 * noise.shape[1]:
+        half = np.linalg.solve(np.linalg.cholesky(half.T @ half / pairs), half.T).T
+    return np.vstack([half, -half, noise[2 * pairs :]])
 
 
 def _systematic(weight: Floats, count: int, offset: float) -> tuple[Ints, Ints]:

@@ -165,7 +165,7 @@ def _invert(problem: Problem, curvature: Floats) -> tuple[Floats, list[Floats], 
 def _escape(laplace: Laplace, current: _Iterate, direction: Floats) -> _Iterate | None:
     """Leave a saddle along its direction of negative curvature."""
     origin = current.point
-    for stride in (1.0, -1.0, 0.1, -0.1):
+    for stride in np.outer(0.3 ** np.arange(16), [1, -1]).ravel():
         try:
             point = laplace.evaluate(origin.theta + stride * direction, origin.mode, _STAGE, origin.factor)
         except FitError:

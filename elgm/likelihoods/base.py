@@ -27,7 +27,7 @@ class Observed:
     def check_counts(self, whole: bool = True) -> None:
         self.refuse(self.values < 0, "is negative, but must be a count")
         if whole:
-            self.refuse(abs(self.values - self.values.round()) > 1e-8, "must be a whole number (XBin takes fractions)")
+            self.refuse(abs(self.values - self.values.round()) > 1e-8, "must be a whole number, as it is a count")
 
 
 class Likelihood(Block):
@@ -54,6 +54,7 @@ class Likelihood(Block):
 
     discrete: ClassVar[bool] = False
     _n_responses: ClassVar[int] = 1
+    _limits: ClassVar[dict[str, tuple[float, float]]] = {}
 
     def __init__(self, mean: Any, *, table: str | None = None, response: Any = None, name: str | None = None) -> None:
         self.mean = mean

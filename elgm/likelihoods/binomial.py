@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from elgm.engine.functions import Floats
-from elgm.expressions import Expression, Keys, as_expression
+from elgm.expressions import Column, Expression, Keys, as_expression
 from elgm.likelihoods.base import Likelihood, Observed
 from elgm.maths import gammaln, normal_log_density, xlogy
 from elgm.tables import Table
@@ -41,6 +41,7 @@ class XBin(Likelihood):
 
     discrete = True
     _whole: ClassVar[bool] = False
+    _limits = {"probability": (0, 1)}
 
     def __init__(
         self,
@@ -75,7 +76,7 @@ class XBin(Likelihood):
 
 
 class Binomial(XBin):
-    """Whole numbers of successes in whole numbers of trials. The parameters are those of `XBin`."""
+    """Whole numbers of successes and of trials. The parameters are those of `XBin`, which takes fractions."""
 
     _whole = True
 
@@ -96,6 +97,7 @@ class NestedBinomial(Likelihood):
 
     discrete = True
     _n_responses = 2
+    _limits = {"probability": (0, 1), "nested_probability": (0, 1)}
 
     def __init__(
         self,
@@ -133,7 +135,8 @@ class NestedBinomial(Likelihood):
 
 
 def _check_successes(trials: Any, responses: list[Observed], table: Table, whole: bool) -> None:
-    if isinstance(trials, str):
+    if isinstance(trials, str | Column):
+        trials = trials.name if isinstance(trials, Column) else trials
         limit = Observed(table.numbers(trials), table.frame.index, table.describe(trials))
     elif isinstance(trials, int | float | np.number):
         limit = Observed(np.full(len(table), float(trials)), table.frame.index, "the argument `trials`")

@@ -18,6 +18,7 @@ class Poisson(Likelihood):
     """Counts whose variance is their mean. The parameters are those of `Likelihood`."""
 
     discrete = True
+    _limits = {"mean": (0, np.inf)}
 
     def log_density(self, y: Floats, mean: Any) -> Any:
         return xlogy(y, mean) - mean - gammaln(y + 1)
@@ -44,6 +45,7 @@ class NegativeBinomial(Likelihood):
     """
 
     discrete = True
+    _limits = {"mean": (0, np.inf)}
     domains: ClassVar[dict[str, str]] = {"size": "positive"}
 
     def __init__(
@@ -59,8 +61,12 @@ class NegativeBinomial(Likelihood):
         self.size = size
 
     def log_density(self, y: Floats, mean: Any, size: Any) -> Any:
-        ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
-        return ways + xlogy(y, mean) - y * anp.log(size) - (y + size) * anp.log1p(mean / size)
+        exact = gammaln(y + size) - gammaln(size) - y * anp.log(size)
+        # Near the Poisson limit that difference is mostly rounding error, and Stirling's series is not.
+        series = (y + size - 0.5) * anp.log1p(y / size) - y + (1 / (y + size) - 1 / size) / 12
+        return (
+            anp.where(size > 1e3, series, exact) - gammaln(y + 1) + xlogy(y, mean) - (y + size) * anp.log1p(mean / size)
+        )
 
     def cdf(self, y: Floats, mean: Floats, size: Floats) -> Floats:
         return np.where(y < 0, 0.0, special.betainc(size, np.maximum(y, 0) + 1, size / (size + mean)))

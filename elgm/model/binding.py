@@ -100,7 +100,9 @@ def _observed(likelihood: Likelihood, table: Table, y: Any) -> list[Observed]:
         raise ValueError(
             "The model requires y to be passed, but the target y is None. Or give the likelihood a `response=`."
         )
-    frame = pd.DataFrame(y if isinstance(y, pd.Series | pd.DataFrame) else np.atleast_1d(y))
+    if isinstance(y, str):
+        raise ValueError(f"y must hold the observations. Pass X[{y!r}], or give the likelihood response={y!r}.")
+    frame = pd.DataFrame(y if isinstance(y, pd.Series | pd.DataFrame) else np.atleast_1d(np.asarray(y)))
     if len(frame) != len(table):
         raise ValueError(f"y has {len(frame)} rows and X has {len(table)}. They must be as long as each other.")
     columns = []

@@ -10,16 +10,21 @@ from elgm.engine.rows import pointers
 from elgm.engine.traced import Traced
 from elgm.inference.problem import Problem
 from elgm.model.binding import Binding
+from elgm.model.ranges import Ranges
 from elgm.model.tracing import Tracer
 
 
 def compile_problem(binding: Binding, solver: str) -> Problem:
     """The negative log joint density, in coordinates that keep its Hessian sparse."""
+    return compile_with_ranges(binding, solver)[0]
+
+
+def compile_with_ranges(binding: Binding, solver: str) -> tuple[Problem, Ranges]:
     basis = latent_basis(binding)
     tracer = Tracer(binding, binding.tables, basis.matrix)
     terms = [tracer.log_likelihood(name, y) for name, y in binding.responses.items()]
     terms += [tracer.latent_log_prior(name) for name in binding.layouts]
-    return as_problem(tracer, terms, basis, solver)
+    return as_problem(tracer, terms, basis, solver), Ranges(tracer)
 
 
 def as_problem(tracer: Tracer, terms: list[Traced], basis: Basis, solver: str) -> Problem:

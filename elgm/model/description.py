@@ -1,5 +1,6 @@
 """A model as text."""
 
+import inspect
 from collections import Counter
 
 from elgm.expressions import Expression, Placed, _Formula
@@ -51,6 +52,8 @@ def _setting(block: Block, key: str) -> str:
 
 def _block(block: Block) -> str:
     given = block.get_params(deep=False)
-    shown = [key for key, value in given.items() if key in block.domains or (value is not None and "name" not in key)]
+    defaults = {key: p.default for key, p in inspect.signature(type(block)).parameters.items()}
+    changed = [key for key, value in given.items() if repr(value) != repr(defaults[key]) and "name" not in key]
+    shown = [key for key in given if key in block.domains or key in changed]
     shown.sort(key=lambda key: (not key.startswith("column"), key in block.domains))
     return f"{type(block).__name__}({', '.join(_setting(block, key) for key in shown)})"

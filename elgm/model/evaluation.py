@@ -1,6 +1,8 @@
 """Values of a bound model's expressions at given parameters, on the training data or on new data."""
 
+import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +25,12 @@ class Evaluator:
     """
 
     def __init__(
-        self, binding: Binding, tables: Tables, roots: list[Placed], outputs: Callable[[Tracer], dict[str, Traced]]
+        self,
+        binding: Binding,
+        tables: Tables,
+        roots: list[Placed],
+        outputs: Callable[[Tracer], dict[str, Traced]],
+        tracer: Tracer | None = None,
     ) -> None:
         self.binding = binding
         self.layouts = dict(binding.layouts)
@@ -32,17 +39,20 @@ class Evaluator:
                 self.layouts[name] = binding.structure.effects[name]._widen(
                     self.layouts[name], [tables[t] for t in read]
                 )
-        self._tracer = Tracer(binding, tables, layouts=self.layouts)
+        self._tracer = tracer or Tracer(binding, tables, layouts=self.layouts)
         traced = outputs(self._tracer)
         self._outputs = concatenate(list(traced.values()))
         self.program = self._tracer.compile(self._outputs)
         self._ends = dict(zip(traced, np.cumsum([values.size for values in traced.values()]), strict=True))
 
     @classmethod
-    def of_expression(cls, binding: Binding, tables: Tables, name: str | None) -> "Evaluator":
+    def of_expression(
+        cls, binding: Binding, tables: Tables, name: str | None, tracer: Tracer | None = None
+    ) -> "Evaluator":
         """A named expression, under the key "value"."""
         placed = binding.structure.output(name)
-        return cls(binding, tables, [placed], lambda tracer: {"value": tracer.rows(placed, f"the expression {name!r}")})
+        what = "the mean" if name is None else f"the expression {name!r}"
+        return cls(binding, tables, [placed], lambda own: {"value": own.rows(placed, what)}, tracer)
 
     @classmethod
     def of_arguments(cls, binding: Binding, tables: Tables, name: str) -> "Evaluator":
@@ -83,12 +93,16 @@ class Evaluator:
         hypers = {key: self._natural(hyper, theta)[:, None, None] for key, hyper in self.binding.slots[name].items()}
         n_draws, (_, n_replicates, n_levels) = len(values), old.shape
         block = values.reshape(n_draws, old.n_parts, n_replicates, n_levels)[:, 0]
+        if new.shape[1] > n_replicates:
+            added = effect._draw_replicates((n_draws, new.shape[1] - n_replicates), old, rng, hypers)
+            block = np.concatenate([block, added], axis=1)
         if new.shape[2] > n_levels:
             added = effect.extend(block, old.levels, new.levels[n_levels:], rng, **hypers)
             block = np.concatenate([block, added], axis=2)
-        if new.shape[1] > n_replicates:
-            nothing = np.zeros((n_draws, new.shape[1] - n_replicates, 0))
-            block = np.concatenate([block, effect.extend(nothing, old.levels[:0], new.levels, rng, **hypers)], axis=1)
+        if block.shape[1:] != new.shape[1:]:
+            raise ValueError(
+                f"{type(effect).__name__}.extend must return one value for each draw, replicate and new level."
+            )
         return np.hstack([block.reshape(n_draws, -1), np.zeros((n_draws, new.size - block[0].size))])
 
     def _natural(self, name: str, theta: Floats) -> Floats:
@@ -96,6 +110,27 @@ class Evaluator:
         if not hyper.is_free:
             return np.full(len(theta), float(hyper.prior))
         return DOMAINS[hyper.domain].natural(theta[:, self.binding.parameters.hypers.index(hyper)])
+
+
+class NamedEvaluators:
+    """The named expressions on the training data, each compiled once. They share a tape, and so their common terms."""
+
+    def __init__(self, binding: Binding) -> None:
+        self._binding = binding
+        self._lock = threading.Lock()
+        self._tracer: Tracer | None = None
+        self._compiled: dict[str | None, Evaluator] = {}
+
+    def __getitem__(self, name: str | None) -> Evaluator:
+        binding = self._binding
+        with self._lock:
+            if name not in self._compiled:
+                self._tracer = self._tracer or Tracer(binding, binding.tables)
+                self._compiled[name] = Evaluator.of_expression(binding, binding.tables, name, self._tracer)
+            return self._compiled[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NamedEvaluators, (self._binding,)
 
 
 def _roots(binding: Binding, name: str) -> list[Placed]:

@@ -95,12 +95,25 @@ class Model:
             if not owners:
                 raise ValueError(f"Invalid parameter {key!r}: it must start with one of {list(parts)}, and then '__'.")
             name = max(owners, key=len)
-            parts[name].set_params(**{key.removeprefix(f"{name}__"): value})
+            own = key.removeprefix(f"{name}__")
+            argument, nested, _ = own.partition("__")
+            if nested and not hasattr(getattr(parts[name], argument, self), "set_params"):
+                raise ValueError(
+                    f"Cannot set {key!r}, as {name}__{argument} is {getattr(parts[name], argument)!r}. "
+                    f"Set {name}__{argument} to a whole prior, or state one in the model."
+                )
+            parts[name].set_params(**{own: value})
         return self
 
     def __sklearn_clone__(self) -> "Model":
         # Cloning block by block would split an effect that two expressions share.
-        return copy.deepcopy(self)
+        try:
+            return copy.deepcopy(self)
+        except RecursionError:
+            raise ValueError(
+                "The model chains too many terms. List many columns in one Linear, and use `replicate=` for many "
+                "copies of an effect."
+            ) from None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(type(one).__name__ + '(...)' for one in self.likelihoods)})"
@@ -119,4 +132,4 @@ class Model:
         tables = Tables(X)
         # A copy, so that changing the model later changes no fit.
         specified = self.specify(tables.data)
-        return Binding((copy.deepcopy(self) if specified is self else specified)._structure(), tables, y, observed)
+        return Binding((self.__sklearn_clone__() if specified is self else specified)._structure(), tables, y, observed)

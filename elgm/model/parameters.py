@@ -10,6 +10,7 @@ from elgm.domains import DOMAINS
 from elgm.engine.functions import Floats
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.priors import Flat, Prior, tabulate
+from elgm.validation import brief, is_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +67,10 @@ def _checked(hyper: Hyper) -> Hyper:
                 f"{hyper.name!r} lies between {domain.low} and {domain.high}, which is not the range of "
                 f"{hyper.prior!r}. Choose a prior with that range, or wrap one on the real line in Unconstrained."
             )
-    elif not (isinstance(hyper.prior, int | float | np.number) and domain.low < hyper.prior < domain.high):
+    elif not (is_number(hyper.prior) and domain.low < hyper.prior < domain.high):
         raise ValueError(
-            f"{hyper.name!r} takes a prior, or a number strictly between {domain.low} and {domain.high}, "
-            f"not {hyper.prior!r:.80}."
+            f"{hyper.name!r} takes one of elgm's priors, as in HalfNormal(1) or Beta(2, 2), or a number strictly "
+            f"between {domain.low} and {domain.high}, not {brief(hyper.prior)}."
         )
     return hyper
 
@@ -105,11 +106,13 @@ class Parameters:
     def unconstrain(self, natural: Any) -> dict[int, float]:
         """Positions and unconstrained values, for a mapping from some hyperparameters' names to natural values."""
         positions, values = {hyper.name: i for i, hyper in enumerate(self.hypers)}, {}
-        for name, value in dict(natural).items():
+        if not hasattr(natural, "items"):
+            raise ValueError(f"Give values by name, as a dict with keys among {list(positions)}, not {brief(natural)}.")
+        for name, value in natural.items():
             if name not in positions:
                 raise ValueError(f"The model has no free hyperparameter {name!r}. It has {list(positions)}.")
             domain = DOMAINS[self.hypers[positions[name]].domain]
-            if not domain.low < value < domain.high:
+            if not (is_number(value) and domain.low < value < domain.high):
                 raise ValueError(f"{name!r} must lie between {domain.low} and {domain.high}, not at {value}.")
             values[positions[name]] = float(domain.unconstrained(value))
         return values
@@ -121,12 +124,21 @@ class Parameters:
         if not isinstance(frame, pd.DataFrame):
             raise ValueError("Pass the parameters as a DataFrame with one column for each, as `sample` returns them.")
         if frame.columns.equals(self._names["unconstrained"]):
-            return frame.to_numpy(dtype=np.float64)
+            return self._without_nan(frame.to_numpy(dtype=np.float64))
         plain, natural = (frame.columns.get_indexer(self._names[scale]) for scale in ("unconstrained", "natural"))
         column = np.where(plain < 0, natural, plain)
         if (column < 0).any():
             raise ValueError(f"The parameters lack a column for {self._names['natural'][column < 0][0]!r}.")
         values = np.array(frame.iloc[:, column], dtype=np.float64)
         for i in np.flatnonzero(plain < 0):
-            values[:, i] = DOMAINS[self.hypers[i - self.n_latent].domain].unconstrained(values[:, i])
+            with np.errstate(all="ignore"):
+                values[:, i] = DOMAINS[self.hypers[i - self.n_latent].domain].unconstrained(values[:, i])
+        return self._without_nan(values)
+
+    def _without_nan(self, values: Floats) -> Floats:
+        if np.isnan(values).any():
+            row, column = np.argwhere(np.isnan(values))[0]
+            raise ValueError(
+                f"The parameter {self._names['natural'][column]!r} is missing or out of range in row {row}."
+            )
         return values

@@ -61,7 +61,7 @@ CASES = {
     "log_ndtr": (lambda x: scipy.special.log_ndtr(9 * x - 7), lambda x: anp.log(stats.norm.cdf(9 * x - 7))),
     "xlogy": (lambda x: scipy.special.xlogy(COUNTS, x * COUNTS), lambda x: COUNTS * anp.log(x * COUNTS.clip(1))),
     "xlog1py": (binary(scipy.special.xlog1py), binary(lambda a, b: a * anp.log1p(b))),
-    **{name: (lambda x, f=name: getattr(anp, f)(square(x), axis=0)) for name in "sum mean var std prod".split()},
+    **{name: (lambda x, f=name: getattr(anp, f)(square(x), axis=0)) for name in ["sum", "mean", "var", "std", "prod"]},
     "max": lambda x: anp.max(square(x), axis=1, keepdims=True) * anp.max(x),
     "min": lambda x: anp.min(square(x), axis=0),
     "cumsum": lambda x: anp.cumsum(square(x), axis=0) * square(anp.cumsum(x)),
@@ -174,6 +174,11 @@ def test_a_branch_that_is_not_taken_does_no_harm(name):
 def test_a_branch_that_is_taken_keeps_its_value(constant):
     workspace = compiled(lambda x: anp.where(x > 0, x, constant), 1)
     np.testing.assert_equal(workspace.value(np.array([-1.0]), np.zeros(0)), constant)
+
+
+@pytest.mark.parametrize("function", [lambda x: anp.where(x >= 0, anp.sqrt(x * x), 1e6), lambda x: anp.minimum(x, 1e6)])
+def test_a_small_value_keeps_its_precision_beside_a_large_one(function):
+    assert compiled(function, 1).value(np.array([1e-12]), np.zeros(0)) == pytest.approx(1e-12, rel=1e-14, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,85 @@
+"""The code in the guides and in the docstrings runs, and finds what was simulated."""
+
+import doctest
+import re
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import elgm
+
+DOCS = Path(__file__).parents[2] / "docs"
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+
+
+def run(page):
+    names = {"__name__": "guide"}
+    for block in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL):
+        exec(compile(block, page, "exec"), names)
+    return names
+
+
+def assert_covers(fit, truth):
+    summary = fit.summary().loc[list(truth)]
+    assert (abs(summary["mean"] - pd.Series(truth)) < 3 * summary["sd"]).all()
+    assert (summary["sd"] < 0.15).all()
+
+
+def test_the_modelling_guide():
+    names = run("modelling.md")
+    assert_covers(names["fit"], {"urban": 0.4})
+    assert names["sd"][0] < names["sd"][1:].min()
+    np.testing.assert_allclose(names["by_cell"], names["truth"], rtol=0.35)
+    assert isinstance(names["search"].best_params_["fit__model__clinic__sigma"], elgm.PCSigma)
+
+
+@pytest.fixture(scope="module")
+def extending():
+    return run("extending.md")
+
+
+def test_the_extending_guide(extending):
+    assert_covers(extending["dose_fit"], {"top": 3, "log_half": np.log(2)})
+    assert_covers(extending["robust_fit"], {"intercept": 1, "dose": 0.5})
+    for name in ("monthly_fit", "seasonal_fit"):
+        assert_covers(extending[name], {"month[3]": 1, "month[9]": -1, "gaussian.sigma": 0.2})
+
+
+def test_the_guides_prior_and_effect_are_normalised(extending):
+    table = pd.DataFrame({"month": range(5)})
+    effect = extending["Cyclic"]("month", sigma=extending["HalfCauchy"](0.5))
+    model = elgm.Model(elgm.Gaussian(0 * effect, sigma=1.0))
+    draw = model.sample_prior(table, 1, random_state=0)
+    *values, sigma = draw.iloc[0]
+    steps = np.eye(5) - np.roll(np.eye(5), 1, axis=0)
+    expected = stats.multivariate_normal(cov=np.linalg.inv(steps.T @ steps / sigma**2 + 1 / 25)).logpdf(values)
+    expected += stats.halfcauchy.logpdf(sigma, scale=0.5) + np.log(sigma) + 5 * stats.norm.logpdf(0)
+    assert model.log_density(table, np.zeros(5), draw)[0] == pytest.approx(expected)
+
+
+def test_a_users_blocks_work_with_nuts(extending):
+    effect = extending["Cyclic"]("month", sigma=extending["HalfCauchy"](0.5))
+    sampler = elgm.NUTS(elgm.Model(extending["StudentT"](effect)), 400, target_ess=50, target_rhat=1.1, random_state=0)
+    assert_covers(sampler.fit(extending["X"], extending["y"]), {"month[3]": 1, "month[9]": -1})
+
+
+@pytest.mark.parametrize(
+    "path",
+    [p for p in sorted(Path(elgm.__file__).parent.rglob("*.py")) if ">>>" in p.read_text("utf-8")],
+    ids=lambda p: p.stem,
+)
+def test_docstring_examples(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    parts = path.relative_to(Path(elgm.__file__).parents[1]).with_suffix("").parts
+    failed, attempted = doctest.testmod(import_module(".".join(parts).removesuffix(".__init__")))
+    assert attempted and not failed
+
+
+def test_every_public_name_loads():
+    assert sorted(elgm.__all__) == sorted(set(elgm.__all__)) == dir(elgm)
+    assert set(elgm._MODULES) <= set(elgm.__all__)
+    assert all(getattr(elgm, name).__doc__ for name in elgm.__all__)
