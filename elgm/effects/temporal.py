@@ -17,6 +17,7 @@ from elgm.priors import Normal, Unconstrained
 from elgm.tables import as_numbers, refuse
 
 _MOST_STEPS = 1_000_000
+_MOST_DRAWN_STEPS = 100_000_000
 _TREND_SD = 100.0
 
 
@@ -199,6 +200,8 @@ class _RandomWalk(_Ordered):
         if len(levels) < self._order:
             raise ValueError(f"{self!r} cannot predict a walk of which it saw fewer than {self._order} levels.")
         places, sd = self._positions(new, levels), sigma * self._step_sd(len(levels))
+        if values[..., 0].size * (reach := max(-places.min(), places.max() - len(levels))) > _MOST_DRAWN_STEPS:
+            raise ValueError(f"{self!r} cannot predict {reach} steps beyond its levels. Check the column's units.")
         before = self._walk_on(values[..., ::-1], max(-places.min(), 0), sd, rng)[..., ::-1]
         after = self._walk_on(values, max(places.max() + 1 - len(levels), 0), sd, rng)
         return np.concatenate([before, values, after], axis=-1)[..., places + before.shape[-1]]

@@ -43,7 +43,7 @@ class Estimator(RegressorMixin, BaseEstimator):
     n_jobs : int, optional
         Workers, as in joblib: -1 means all cores. Results do not depend on it.
     random_state : int or numpy generator, optional
-        Governs the fit and every later draw.
+        Governs the fit and every later draw. The two solvers give different draws for one seed.
 
     Attributes
     ----------

@@ -53,6 +53,10 @@ class Likelihood(Block):
     """
 
     discrete: ClassVar[bool] = False
+    # For a subclass whose constructor takes none of these.
+    table: str | None = None
+    response: Any = None
+    name: str | None = None
     _n_responses: ClassVar[int] = 1
     _limits: ClassVar[dict[str, tuple[float, float]]] = {}
 

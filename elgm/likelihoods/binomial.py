@@ -216,3 +216,6 @@ class NormalApproxBinomialSum(Likelihood):
 
     def _check(self, responses: list[Observed], table: Table) -> None:
         responses[0].check_counts(whole=False)
+        one_term = self.over is None and self.by == () and self.shared_over is None
+        if one_term and not isinstance(self.trials, Expression):
+            _check_successes(self.trials, responses, table, whole=False)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from elgm.effects.base import Latent, Layout
-from elgm.effects.fixed import Fixed
+from elgm.effects.fixed import Fixed, Linear
 from elgm.engine.functions import Floats
 from elgm.expressions import Expression, Placed, _Operation
 from elgm.hyperparameters import Hyperparameter
@@ -44,8 +44,19 @@ class Binding:
             layout = effect._lay_out([tables[table] for table in structure.effect_tables[name]], units.get(name, 1.0))
             self.layouts[name], self.slices[name] = layout, slice(len(names), len(names) + layout.size)
             names += effect._element_names(name, layout)
+        self._refuse_responses_as_covariates()
         self._find_hypers(units)
         self.parameters = Parameters(names, [hyper for hyper in self.hypers.values() if hyper.is_free])
+
+    def _refuse_responses_as_covariates(self) -> None:
+        structure = self.structure
+        for name, effect in structure.effects.items():
+            if isinstance(effect, Linear) and effect.columns is None:
+                for one in structure.likelihoods.values():
+                    if one.response is not None and one.table in structure.effect_tables[name]:
+                        raise ValueError(
+                            f"Linear() takes every column, and so also the response {one.response!r}. List the columns."
+                        )
 
     def _find_hypers(self, units: dict[str, float]) -> None:
         structure = self.structure

@@ -77,7 +77,10 @@ class Model:
         scale: str = "natural",
         random_state: Any = None,
     ) -> pd.DataFrame:
-        """Draw all parameters from the prior, holding the given hyperparameters at those natural values."""
+        """Draw all parameters from the prior, holding the given hyperparameters at those natural values.
+
+        A seed gives other draws, from the same distribution, with CHOLMOD than without it.
+        """
         binding, rng = self._bind(X, observed=False), np.random.default_rng(as_seed(random_state))
         draws = draw_prior(binding, check_count("n_draws", n_draws), hyperparameters or {}, rng)
         return binding.parameters.to_frame(draws, scale)

@@ -298,6 +298,20 @@ def test_large_constrained_blocks_equal_dense_algebra(name):
     assert_close(summary["sd"], np.sqrt(np.diag(0.25 * gain)), 1e-6)
 
 
+@pytest.mark.parametrize("constraint, chain", [("all", 0), ("component", 0), ("component", 70)])
+def test_large_maps_with_islands_and_chains_equal_dense_algebra(constraint, chain):
+    size, rng = 81 + chain + 3, np.random.default_rng(0)
+    edges = lattice(9).edges + [(i, i + 1) for i in range(81, 80 + chain)]
+    graph = Graph.from_edges(edges, nodes=rng.permutation(size).tolist())
+    groups = [graph.nodes] if constraint == "all" else [group for group in graph.components if len(group) > 1]
+    sums = np.array([np.isin(graph.nodes, group) / (0.001 * len(group)) for group in groups])
+    covariance = np.linalg.inv(graph.structure().toarray() + sums.T @ sums) + np.eye(size)
+    y, effect = rng.normal(size=size), elgm.ICAR("node", graph, sigma=1.0, constraint=constraint)
+    fit = elgm.EmpiricalBayes(Model(elgm.Gaussian(effect, sigma=1.0))).fit({"node": graph.nodes}, y)
+    assert_close(fit.log_evidence_, stats.multivariate_normal(cov=covariance).logpdf(y), 1e-7)
+    assert_close(fit.summary()["mean"], y - np.linalg.solve(covariance, y), 1e-6)
+
+
 @pytest.mark.parametrize("name", ["RW1", "RW2", "ICAR", "BYM2"])
 def test_a_constraint_leaves_the_hessian_sparse(name):
     entries = []

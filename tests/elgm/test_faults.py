@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 import elgm
@@ -215,6 +217,20 @@ def test_a_graph_with_no_edges(effect, nodes):
     fit = fitted(Poisson(exp(effect("area", Graph.from_edges([], nodes=nodes)))), {"area": ["A"] * 3}, [4, 6, 5])
     assert fit.log_evidence_ < 0
     assert_finite(fit)
+
+
+@settings(derandomize=True, max_examples=8, deadline=None)
+@given(rows=st.permutations(range(60)), labels=st.permutations("ABCDEF"))
+def test_neither_the_order_of_rows_nor_the_labels_matter(rows, labels):
+    def log_laplace(order, names):
+        rename = dict(zip("ABCDEF", names, strict=True))
+        graph = Graph.from_edges([(rename[a], rename[b]) for a, b in GRAPH.edges], nodes="ABCDEF")
+        eta = Intercept() + BYM2("area", graph, mixing=0.5) + IID("area", slope="x") + RW1("year")
+        return fitted(
+            Poisson(exp(eta)), X.assign(area=np.take(names, X["site"])).iloc[order], COUNTS[order]
+        ).log_laplace_
+
+    assert log_laplace(rows, labels) == pytest.approx(log_laplace(np.arange(60), list("ABCDEF")), abs=1e-6)
 
 
 def test_a_graph_from_a_matrix():

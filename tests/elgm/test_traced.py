@@ -5,6 +5,7 @@ import math
 import autograd.numpy as anp
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.special
 import scipy.stats
 from autograd.extend import primitive
@@ -68,6 +69,7 @@ CASES = {
     "diff": lambda x: anp.diff(x, 2),
     "dot": lambda x: anp.dot(MATRIX, x) * anp.dot(x, MATRIX.T) + anp.dot(x, x),
     "matrix product": lambda x: square(x) @ square(x).T + MATRIX[:2, :2] @ square(x),
+    "sparse matrix": (lambda x: x @ scipy.sparse.csr_array(MATRIX.T), lambda x: x @ MATRIX.T),
     "outer": lambda x: anp.outer(x, COUNTS) + anp.outer(x, x),
     "where": lambda x: anp.where(x > 0.5, anp.exp(x), x**3) + anp.where(COUNTS, x, -x),
     "clip": lambda x: anp.clip(x, 0.3, 0.8) + anp.clip(x, 0.5, np.inf),
