@@ -118,7 +118,9 @@ def test_the_manuals_example_fits_several_countries(client, tmp_path):
     example = {"__name__": "example"}
     exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], example)
     cases = [tmp_path / name / "case.toml" for name in ("north", "south")]
-    tables = example["fit_countries"](cases)
+    with distributed.get_task_stream() as stream:
+        tables = example["fit_countries"](cases)
+    assert any(task["key"].startswith("elgm-") for task in stream.data)
     pd.testing.assert_frame_equal(tables[1], example["fit_country"](cases[1]), check_exact=True)
     assert not tables[0]["mean"].equals(tables[1]["mean"])
 
