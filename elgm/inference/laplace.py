@@ -16,7 +16,7 @@ TIGHT = 1e-8
 _STALLED = 1e-4
 # Where the Hessian is indefinite, its convex part guides. Beyond _FAR the true one is not worth another try, and
 # within _NEAR only the true one can tell a mode from a saddle.
-_FAR, _NEAR = 30.0, 0.1
+_FAR, _NEAR = 5.0, 0.1
 _MOST_FACTORISATIONS = 100
 
 
@@ -28,6 +28,7 @@ class Point:
     mode: Floats
     energy: float
     factor: Factor
+    error: float = 0.0  # The length of the Newton step that remains.
 
     @property
     def log_density(self) -> float:
@@ -68,7 +69,7 @@ class Laplace:
             if guide is not None:
                 length = _length(guide, gradient)
                 if length <= tolerance or 0.5 * previous < length <= _STALLED:
-                    self._assembled = Point(theta, workspace.variables, energy, guide)
+                    self._assembled = Point(theta, workspace.variables, energy, guide, length)
                     return self._assembled
                 previous = length
                 continue
@@ -78,7 +79,7 @@ class Laplace:
                 continue
             hessian = workspace.hessian()
             guide, damping = self._damp(hessian, damping / 100, theta, stage)
-            if _length(guide, gradient) < _STALLED:
+            if _length(guide, gradient) < max(_STALLED, tolerance):
                 energy = self._leave_saddle(hessian, guide, energy, theta, stage)
         direction = guide.solve(gradient) if guide is not None else gradient
         raise self._failure(stage, theta, f"did not converge, and was still moving in {self._name(direction)}")

@@ -6,12 +6,16 @@ import numpy as np
 
 from elgm.engine.functions import Floats
 from elgm.errors import FitError
-from elgm.inference.laplace import Laplace, Point
+from elgm.inference.laplace import TIGHT, Laplace, Point
 from elgm.inference.parallel import Runner, progress_bar
 from elgm.inference.problem import Problem, name_direction
 
 _STAGE = "the search for the hyperparameters' mode"
 _LONGEST_STEP = 2.0
+# Far from the optimum, an inner mode this rough is enough.
+_ROUGH = 1e-2
+# Differences of gradients divide the inner error by their small step.
+_EXACT = 1e-9
 # On a log or logit scale, a standard deviation above this means that the density is all but flat.
 _WEAK_SD = 10.0
 
@@ -41,7 +45,7 @@ def find_optimum(runner: Runner, start: Floats, max_iter: int, tolerance: float)
     """BFGS on the exact gradient, finished with Newton steps. `tolerance` is in posterior standard deviations."""
     problem = runner.problem
     laplace = Laplace(problem)
-    point = laplace.evaluate(start, np.zeros(problem.n_latent), f"the start of {_STAGE}")
+    point = laplace.evaluate(start, np.zeros(problem.n_latent), f"the start of {_STAGE}", tolerance=_ROUGH)
     current = _Iterate(point, laplace.expand(point).gradient)
     if not np.isfinite(current.gradient).all():
         raise FitError(f"The gradient is not finite at the start of {_STAGE}, at {problem.describe(start)}.")
@@ -49,6 +53,9 @@ def find_optimum(runner: Runner, start: Floats, max_iter: int, tolerance: float)
     for _ in range(6):
         current, covariance, steps = _climb(laplace, current, covariance, max_iter - iterations, tolerance)
         iterations += steps
+        if current.point.error > _EXACT:
+            point = laplace.evaluate(current.point.theta, current.point.mode, _STAGE, current.point.factor, _EXACT)
+            current = _Iterate(point, laplace.expand(point).gradient)
         curvature = _curvature(runner, current, covariance)
         covariance, weak, lowest = _invert(problem, curvature)
         distance = float(np.sqrt(current.gradient @ covariance @ current.gradient))
@@ -108,9 +115,8 @@ def _line_search(laplace: Laplace, current: _Iterate, direction: Floats, distanc
     origin, slope = current.point, current.gradient @ direction
     longest = abs(direction[~laplace.problem.has_units]).max(initial=0.0)
     stride = min(1.0, _LONGEST_STEP / longest) if longest else 1.0
-    # Far from the optimum, a rough inner mode is enough.
-    tolerance = float(np.clip(1e-3 * distance**2, 1e-8, 1e-3))
-    noise = 1e-12 * abs(origin.log_density) + 30 * tolerance
+    tolerance = float(np.clip(1e-3 * distance**2, TIGHT, _ROUGH))
+    noise = 1e-12 * abs(origin.log_density) + 10 * (tolerance + origin.error)
     for _ in range(20):
         try:
             point = laplace.evaluate(origin.theta + stride * direction, origin.mode, _STAGE, origin.factor, tolerance)
@@ -131,18 +137,17 @@ def _curvature(runner: Runner, current: _Iterate, covariance: Floats) -> Floats:
     size = len(current.gradient)
     steps = 2e-5 * np.minimum(np.sqrt(np.diag(covariance)), np.where(runner.problem.has_units, np.inf, 1.0))
     steps = np.maximum(steps, 2e-6 * ~runner.problem.has_units)
-    groups = np.array_split(np.diag(steps), min(size, 2 + size // 16)) if size else []
-    tasks = [(current.point.theta, current.point.mode, moves) for moves in groups]
+    groups = np.array_split(np.diag(steps), min(size, 2 * (1 + size // 24))) if size else []
+    tasks = [(current.point.theta, current.point.mode, current.gradient, moves) for moves in groups]
     changes = np.vstack([np.zeros((0, size)), *runner.map(_gradient_changes, tasks, size, "Measuring the curvature")])
     slopes = -changes / steps[:, None]
     return (slopes + slopes.T) / 2
 
 
-def _gradient_changes(laplace: Laplace, theta: Floats, mode: Floats, moves: Floats) -> Floats:
+def _gradient_changes(laplace: Laplace, theta: Floats, mode: Floats, gradient: Floats, moves: Floats) -> Floats:
     stage = "the measurement of the curvature at the mode"
-    centre = laplace.evaluate(theta, mode, stage, tolerance=1e-9)
-    gradient = laplace.expand(centre).gradient
-    points = (laplace.evaluate(theta + move, centre.mode, stage, centre.factor, 1e-9) for move in moves)
+    centre = laplace.restore(theta, mode)
+    points = (laplace.evaluate(theta + move, centre.mode, stage, centre.factor, _EXACT) for move in moves)
     changes = np.array([laplace.expand(point).gradient - gradient for point in points])
     if not np.isfinite(changes).all():
         raise FitError(f"The gradient is not finite during {stage}, at {laplace.problem.describe(theta)}.")
