@@ -61,7 +61,7 @@ def fit_all(arguments):
         start = time.perf_counter()
         fit.fit(arguments.tables)
         seconds, facts = time.perf_counter() - start, fit.diagnostics_
-        size = f"{facts['n_nodes']:,} node(s)" if "n_nodes" in facts else fit.verdict_
+        size = f"Nodes: {facts['n_nodes']:,}" if "n_nodes" in facts else fit.verdict_
         rows[label] = {"seconds": f"{seconds:.1f}", "converged": fit.converged_, "detail": size}
         print(f"{label}: {seconds:.1f} s", flush=True)
     return fits, pd.DataFrame(rows).T
@@ -215,7 +215,7 @@ def main(argv=None):
         tables |= make_tables(comparison, pit)
         for name, figure in (
             *grid_figures(fits["PCA-AGHQ"], comparison.exact),
-            *model_figures(fits["NUTS"], pit, 4 * arguments.draws),
+            *model_figures(fits["NUTS"], pit, 2 * arguments.draws),
             *accuracy_figures(comparison),
             *marginal_figures(comparison),
         ):

@@ -115,8 +115,7 @@ class _Export:
         rows = np.vstack(list(draws))
         for data in self._observations:
             if type(data.likelihood).sample is not Likelihood.sample:
-                with np.errstate(all="ignore"):
-                    values = data.by_source(data.likelihood.sample(self._rng, **data.arguments(rows)))
+                values = data.sample(rows, self._rng)
                 variables |= {source: ([f"{data.name}_row"], part) for source, part in values.items()}
         return self._dataset(variables, draws)
 

@@ -66,9 +66,7 @@ def predictive_draws(
     draws, rng = parameter_draws(fit, n_draws, random_state, prior), _rng(fit, random_state, 7)
     parts: dict[str, pd.DataFrame] = {}
     for data in observations_of(fit):
-        with np.errstate(all="ignore"):
-            values = data.by_source(data.likelihood.sample(rng, **data.arguments(draws)))
-        parts |= {source: pd.DataFrame(part, columns=data.rows) for source, part in values.items()}
+        parts |= {source: pd.DataFrame(part, columns=data.rows) for source, part in data.sample(draws, rng).items()}
     return _side_by_side(parts)
 
 
@@ -175,10 +173,21 @@ class Observations:
         binding = self.fit._binding
         return Evaluator.of_arguments(binding, binding.tables, self.name)(draws, self.fit._rng())
 
+    def sample(self, draws: Floats, rng: np.random.Generator) -> dict[str, Floats]:
+        arguments = self.arguments(draws)
+        try:
+            with np.errstate(all="ignore"):
+                return self.by_source(self.likelihood.sample(rng, **arguments))
+        except ValueError as error:
+            raise self._out_of_range() from error
+
     def log_likelihood(self, draws: Floats) -> Floats:
         binding = self.fit._binding
         evaluator = Evaluator.of_log_likelihood(binding, binding.tables, self.name, self.response)
-        return evaluator(draws, self.fit._rng())["value"]
+        values = evaluator(draws, self.fit._rng())["value"]
+        if np.isnan(values).any():
+            raise self._out_of_range()
+        return values
 
     def probabilities(self, draws: Floats) -> dict[str, tuple[Floats, Floats]]:
         """For each draw, the chance of a value below each observation, and of one at or below it."""
@@ -188,8 +197,16 @@ class Observations:
             below = through
             if self.likelihood.discrete:
                 below = self.by_source(self.likelihood.cdf(self.response - one, **arguments))
+            if np.isnan(below[source] + through[source]).any():
+                raise self._out_of_range()
             result[source] = below[source], through[source]
         return result
+
+    def _out_of_range(self) -> ValueError:
+        return ValueError(
+            f"At some draws, an argument of the likelihood {self.name!r} is outside its range. Keep it inside, as "
+            "with exp for a rate and expit for a probability, or use tighter priors."
+        )
 
 
 def observations_of(fit: Estimator) -> Iterator[Observations]:

@@ -40,6 +40,8 @@ def psis(fit: Any, reference: Any = None, *, n_draws: int = 2000, random_state: 
     fit = fitted(fit)
     if not isinstance(fit, MixtureEstimator):
         raise ValueError(f"{type(fit).__name__} draws from the exact posterior. Pass it as the `reference`.")
+    if not fit._problem.n_latent:
+        raise ValueError("The model has no latent values, so there is no Gaussian to judge.")
     seed = fit._seed if random_state is None else as_seed(random_state)
     latent, log_weight = _weighed_draws(fit, check_count("n_draws", n_draws, least=25), seed)
     log_weight, pareto_k = smooth(log_weight.round(9))

@@ -22,8 +22,8 @@ from elgm.inference.latent_marginals_curve import Curve, trace_curve
 _TOLERANCE = 0.01
 _STEPS_PER_FACTOR = 15
 _MOST_FACTORS = 12
-# Of finite differences, in standard deviations.
-_SMALL_STEP, _SLOPE_STEP = 1e-4, 0.02
+# Of a central difference, in standard deviations.
+_SLOPE_STEP = 1e-3
 
 
 def node_curves(
@@ -42,7 +42,7 @@ def node_curves(
                 f"The Laplace marginal of {laplace.problem.latent_names[element]} failed, as the other latent values "
                 f"have no single mode when it is held, at {laplace.problem.describe(theta)}. Use NUTS."
             )
-        curves.append(curve.moved(held.row @ mode, held.sd))
+        curves.append(curve.moved(float(held.row @ mode), held.sd))
     return curves
 
 
@@ -86,11 +86,11 @@ class _Held:
         found = self._conditional_mode(distance)
         if found is None:
             return np.nan
-        place, energy, gradient = found
+        place, energy = found
         self._bends[distance] = (place - self.point.mode - distance * self.line) / distance**2
-        return self.point.energy - energy - 0.5 * self._log_determinant_change(distance, place, gradient)
+        return self.point.energy - energy - 0.5 * self._log_determinant_change(distance, place)
 
-    def _log_determinant_change(self, distance: float, place: Floats, gradient: Floats) -> float:
+    def _log_determinant_change(self, distance: float, place: Floats) -> float:
         """Called with the workspace at `place`."""
         raise NotImplementedError
 
@@ -99,14 +99,14 @@ class _Held:
         gradient = self.laplace.workspace.gradient[: len(place)]
         return (energy if np.isfinite(gradient @ gradient) else np.inf), gradient
 
-    def _conditional_mode(self, distance: float) -> tuple[Floats, float, Floats] | None:
+    def _conditional_mode(self, distance: float) -> tuple[Floats, float] | None:
         place, guide = self.point.mode + distance * self.line, self.guide
         if self._bends:
             place += distance**2 * self._bends[min(self._bends, key=lambda known: abs(known - distance))]
         for _ in range(_MOST_FACTORS):
-            place, energy, gradient, arrived = _descend(self._evaluate, guide, place)
+            place, energy, arrived = _descend(self._evaluate, guide, place)
             if arrived:
-                return place, energy, gradient
+                return place, energy
             if not np.isfinite(energy):
                 return None
             # The Hessian at the mode has stopped being a useful guide.
@@ -129,7 +129,7 @@ class _Held:
 
 
 class _Full(_Held):
-    def _log_determinant_change(self, distance: float, place: Floats, gradient: Floats) -> float:
+    def _log_determinant_change(self, distance: float, place: Floats) -> float:
         here = self._guide_here()
         return np.nan if here is None else here.log_determinant - self.guide.log_determinant
 
@@ -144,32 +144,33 @@ class _Simplified(_Held):
         self._hessian = hessian
         self._missed_slope = 0.0 if shift is None else self._slope_error(shift)
 
-    def _log_determinant_change(self, distance: float, place: Floats, gradient: Floats) -> float:
-        return self._bfgs_change(place, gradient) + self._missed_slope * distance
+    def _log_determinant_change(self, distance: float, place: Floats) -> float:
+        return self._bfgs_change(place) + self._missed_slope * distance
 
-    def _bfgs_change(self, place: Floats, gradient: Floats) -> float:
+    def _bfgs_change(self, place: Floats) -> float:
         """An update along s multiplies the determinant by s'y / s'Hs, where y is the change in the gradient."""
-        move = place - self.point.mode
-        move -= self.row * (self.row @ move / (self.row @ self.row))
-        length = np.sqrt(move @ (self._hessian @ move))
-        if not length > 1e-8:
-            return 0.0
-        step = move * (_SMALL_STEP / length)
-        return float(np.log(step @ (self._evaluate(place + step)[1] - gradient) / _SMALL_STEP**2))
+        step = place - self.point.mode
+        step -= self.row * (self.row @ step / (self.row @ self.row))
+        before = step @ (self._hessian @ step)
+        return float(np.log(self._curvature(step) / before)) if before > 1e-20 else 0.0
+
+    def _curvature(self, step: Floats) -> float:
+        """s'y for a vanishing step from the workspace's point. It costs about as much as a gradient."""
+        change = self.laplace.workspace.hessian_times(np.concatenate([step, np.zeros(len(self.point.theta))]))
+        return float(step @ change[: len(step)])
 
     def _slope_error(self, shift: Floats) -> float:
-        places = [self.point.mode + sign * _SLOPE_STEP * self.line for sign in (1, -1)]
-        gradients = [self._evaluate(place)[1] for place in places]
-        centre = self._evaluate(self.point.mode)[1]
-        third_derivative = self.line @ (sum(gradients) - 2 * centre) / _SLOPE_STEP**2
-        ahead, behind = map(self._bfgs_change, places, gradients)
-        error = -2 * (self.row @ shift) / self.sd - third_derivative - (ahead - behind) / (2 * _SLOPE_STEP)
+        """The slope of log det H comes from the shift, and that of log a'H^-1 a from the curvature along the line."""
+        error = -2 * (self.row @ shift) / self.sd
+        for distance in (_SLOPE_STEP, -_SLOPE_STEP):
+            self._evaluate(place := self.point.mode + distance * self.line)
+            error -= (self._curvature(self.line) + self._bfgs_change(place)) / (2 * distance)
         return float(error) if np.isfinite(error) else 0.0
 
 
 def _descend(
     evaluate: Callable[[Floats], tuple[float, Floats]], guide: _Guide, place: Floats
-) -> tuple[Floats, float, Floats, bool]:
+) -> tuple[Floats, float, bool]:
     """Newton steps on a fixed Hessian, sped up by L-BFGS. The flag says whether they arrived."""
     energy, gradient = evaluate(place)
     history: list[tuple[Floats, Floats, Any]] = []
@@ -177,7 +178,7 @@ def _descend(
         direction = _direction(guide, gradient, history)
         slope = gradient @ direction
         if slope <= _TOLERANCE**2:
-            return place, energy, gradient, True
+            return place, energy, True
         for stride in 0.3 ** np.arange(20):
             trial, new_gradient = evaluate(place - stride * direction)
             if trial <= energy - 1e-4 * stride * slope:
@@ -188,7 +189,7 @@ def _descend(
         place, energy, gradient = place + move, trial, new_gradient
         if (curvature := move @ change) > 0:
             history.append((move, change, curvature))
-    return place, energy, gradient, False
+    return place, energy, False
 
 
 def _direction(guide: _Guide, gradient: Floats, history: list[tuple[Floats, Floats, Any]]) -> Floats:

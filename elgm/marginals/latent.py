@@ -35,7 +35,7 @@ def latent_marginals(
         Latent values, such as "herd[3]", or whole blocks, such as "herd". By default all.
     method : {"simplified", "laplace", "gaussian"}
         "gaussian" is the mixture that the fit draws from. "laplace" holds the value at a few points, and integrates
-        out the others by Laplace's formula. "simplified" (Wood 2020) does so with gradients and no new Hessian.
+        out the others by Laplace's formula. "simplified" (Wood 2020) does so on the Hessian at the mode alone.
     n_values : int, default 5
         The Gauss-Hermite points at which a value is held, at least 4. More are added in a long or a steep tail.
     max_nodes : int, default 32
@@ -101,7 +101,7 @@ def _laplace_curves(
     fit: Estimator, mixture: Mixture, nodes: Ints, elements: Ints, n_values: int, simplified: bool
 ) -> list[list[Curve]]:
     """By element, and then by node."""
-    parts = np.array_split(elements, -(-len(elements) // _ELEMENTS_PER_TASK))
+    parts = [elements[i : i + _ELEMENTS_PER_TASK] for i in range(0, len(elements), _ELEMENTS_PER_TASK)]
     tasks = [
         (mixture.theta[node], mixture.mode[node], part, n_values, simplified, mixture.correction)
         for node in nodes

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from elgm import diagnostics
 from elgm.diagnostics.between import as_draws
 from elgm.diagnostics.grid import components_of, nodes_of
+from elgm.engine.functions import Floats
 from elgm.estimators.base import Estimator
 from elgm.marginals import hyperparameter_marginals
 from elgm.marginals.fits import fitted, select
@@ -90,14 +91,24 @@ def nodes(fit: Any, name: str, reference: Any = None, ax: Axes | None = None) ->
     else:
         density, grid = np.histogram(as_draws(reference, "reference", [name]), _BINS, density=True)
         shape = ax.stairs(density, grid, fill=True, facecolor=BAND, edgecolor=GUIDE, linewidth=0.8)
-    group = np.unique(np.round((values - weight @ values) / np.ptp(grid) * _BINS), return_inverse=True)[1]
-    mass = np.bincount(group, weight)
-    places, heights = np.bincount(group, weight * values) / mass, mass / mass.max() * density.max()
+    places, mass = _gather(values, weight, np.ptp(grid) / _BINS)
+    heights = mass / mass.max() * density.max()
     stems = ax.vlines(places, 0, heights, color=COLOURS[1])
     ax.plot(places, heights, "o", color=COLOURS[1], markersize=3)
     ax.set(xlabel=plain(name), ylabel="Density", ylim=(0, 1.05 * density.max()))
     legend(ax, [(shape, "Marginal" if reference is None else "Reference"), (stems, "Nodes, by relative weight")])
     return ax
+
+
+def _gather(values: Floats, weight: Floats, reach: float) -> tuple[Floats, Floats]:
+    """The mean values and total weights of groups, each of which is the heaviest node left and those within reach."""
+    groups = []
+    while len(values):
+        near = abs(values - values[weight.argmax()]) <= reach
+        groups.append((np.average(values[near], weights=weight[near]), weight[near].sum()))
+        values, weight = values[~near], weight[~near]
+    places, mass = np.transpose(sorted(groups))
+    return places, mass
 
 
 def _with_hyperparameters(fit: Any) -> Estimator:

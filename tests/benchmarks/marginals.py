@@ -46,8 +46,11 @@ def main():
             seconds = time.perf_counter() - start
             ks = ks_distances(marginals, draws)
             by_block = ks.groupby(lambda name: name.partition("[")[0], sort=False).mean()
-            columns[label, method] = {**by_block, f"all {len(ks)}": ks.mean(), "seconds": seconds}
-    print(pd.DataFrame(columns).to_string(float_format="{:.3f}".format))
+            cells = {name: f"{value:.3f}" for name, value in {**by_block, f"all {len(ks)}": ks.mean()}.items()}
+            columns[f"{label}, {method}"] = cells | {"seconds": f"{seconds:.1f}"}
+    print(f"| | {' | '.join(columns)} |\n{'|---' * (len(columns) + 1)}|")
+    for row in pd.DataFrame(columns).itertuples():
+        print(f"| {' | '.join(row)} |")
     print("\nHyperparameters")
     hyper = pd.DataFrame(hyper)
     print(pd.concat([hyper, hyper.agg(["mean", "max"])]).to_string(float_format="{:.3f}".format))

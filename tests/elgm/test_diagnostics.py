@@ -188,6 +188,13 @@ def test_a_sampler_exports_its_chains_and_serves_as_a_reference(crossed):
             check(fit)
 
 
+def test_draws_outside_a_likelihoods_range_are_reported():
+    fit = EmpiricalBayes(Model(elgm.Poisson(Intercept(Normal(2, 3)))), random_state=0).fit(np.zeros((2, 1)), [1, 1])
+    for check in (diagnostics.predictive_draws, diagnostics.log_likelihood, diagnostics.pit):
+        with pytest.raises(ValueError, match="'poisson' is outside its range"):
+            check(fit)
+
+
 def test_bad_arguments_are_named(crossed, monkeypatch):
     for call, message in [
         (lambda: diagnostics.evidence_grid(crossed, -1), "n_components must be"),

@@ -1,6 +1,7 @@
 """Marginals against brute-force integration and closed forms."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,12 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
 import elgm
+import naomi
 from elgm import IID, Binomial, EmpiricalBayes, Gaussian, HalfNormal, Intercept, Model, Normal, Poisson, exp, expit
 from elgm.inference.latent_marginals_curve import trace_curve
 from elgm.marginals import Marginal, hyperparameter_marginals, latent_marginals
+from tests.benchmarks.marginals import METHODS, ks_distances, mcmc_draws
+from tests.references import case_tables
 
 GROUPS, SUCCESSES, TRIALS = pd.DataFrame({"group": range(4)}), [0, 0, 1, 2], 5
 GRID = np.linspace(-12, 12, 241)
@@ -184,6 +188,30 @@ def test_a_hyperparameter_that_no_node_varies_has_its_whole_distribution(prior, 
     assert list(marginal.pdf([-1, 0, np.inf])) == [0, 0, 0]
     assert list(marginal.cdf([-1, np.inf])) == [0, pytest.approx(1)]
     assert np.isnan(marginal.pdf(np.nan))
+
+
+@pytest.mark.parametrize("sd", [3, 100])
+def test_no_events_under_a_wide_prior(sd):
+    fit = EmpiricalBayes(Model(Binomial(expit(Intercept(Normal(0, sd))), trials=5)), correction=True)
+    with warnings.catch_warnings(action="ignore"):
+        fit.fit(GROUPS[:1], [0])
+    grid = np.linspace(-8 * sd, 20, 20_001)
+    density = stats.norm.pdf(grid, 0, sd) * special.expit(-grid) ** 5
+    for method in ("simplified", "laplace"):
+        assert distance(latent_marginals(fit, method=method)["intercept"], grid, density) < 0.005
+
+
+def test_a_model_without_latent_values_has_no_latent_marginals():
+    fit = EmpiricalBayes(Model(Gaussian(elgm.Hyperparameter("mean", Normal(0, 3))))).fit(GROUPS, SUCCESSES)
+    assert latent_marginals(fit) == {}
+
+
+def test_on_malawi_the_laplace_ways_find_the_skew_of_the_mcmc_draws():
+    fit, draws = EmpiricalBayes(naomi.SimplifiedModel()).fit(case_tables("malawi")), mcmc_draws()
+    ks = {way: ks_distances(latent_marginals(fit, "log_or_gamma", method=way), draws).mean() for way in METHODS}
+    # Exact marginals would score 0.019 against this many draws.
+    assert max(ks["simplified"], ks["laplace"]) < 0.027 < ks["gaussian"]
+    assert ks_distances(hyperparameter_marginals(fit, scale="unconstrained"), draws).mean() < 0.07
 
 
 def test_workers_change_nothing():

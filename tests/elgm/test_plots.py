@@ -1,6 +1,8 @@
 """Each figure shows the numbers that it should, and can be rendered."""
 
 import io
+import re
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -92,6 +94,18 @@ def test_without_axes_a_figure_is_made(fit):
     figures = {plots.scree(fit).figure, plots.covariance(fit)[0].figure}
     assert figures == {pyplot.figure(number) for number in pyplot.get_fignums()[-2:]}
     pyplot.close("all")
+
+
+def test_the_guide_runs():
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    page, names = (Path(__file__).parents[2] / "docs/diagnostics.md").read_text("utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(block, names)
+    pyplot.close("all")
+    assert names["sigma"].quantile(0.025) < 0.8 < names["sigma"].quantile(0.975)
+    assert names["errors"].loc["all", "sd_rmse"] < 0.05
 
 
 def test_bad_arguments_are_named(fit, ax):
