@@ -125,6 +125,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("diagnostics", "marginals", "plots"):
+        return import_module(f"elgm.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module 'elgm' has no attribute {name!r}")
     return getattr(import_module(f"elgm.{_MODULES[name]}"), name)
