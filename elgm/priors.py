@@ -202,7 +202,7 @@ def _log_remainder(x: Any) -> Any:
 
 def tabulate(prior: Prior, domain: str) -> tuple[Floats, Floats]:
     """A grid on the unconstrained scale that holds a prior's mass, and its log density there."""
-    grid = np.sinh(np.linspace(-25, 25, 501))
+    grid = np.sinh(np.linspace(-60, 60, 1201))
     for _ in range(3):
         log_density = _finite_log_density(prior, domain, grid)
         held = np.flatnonzero(log_density > log_density.max() - 25)

@@ -6,6 +6,7 @@ from typing import Any
 import numba
 
 _SHARED: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LEAN = _SHARED | {"_nrt": False}
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning, as failures are found by them.
 _REORDER, _KEEP_ORDER = {"contract", "reassoc", "nsz"}, {"contract"}
 
@@ -16,14 +17,14 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that makes no array. Without reference counts it compiles faster, and threads do not contend."""
-    return numba.njit(fastmath=_REORDER, _nrt=False, **_SHARED)(function)
+    return numba.njit(fastmath=_REORDER, **_LEAN)(function)
 
 
 def strict_kernel(function: Callable[..., Any]) -> Any:
     """A lean kernel whose arithmetic keeps the order in which it is written."""
-    return numba.njit(fastmath=_KEEP_ORDER, _nrt=False, **_SHARED)(function)
+    return numba.njit(fastmath=_KEEP_ORDER, **_LEAN)(function)
 
 
 def exact_kernel(function: Callable[..., Any]) -> Any:
     """A lean kernel that rounds after every operation, so that equal and opposite products cancel."""
-    return numba.njit(_nrt=False, **_SHARED)(function)
+    return numba.njit(**_LEAN)(function)

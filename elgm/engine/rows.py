@@ -27,7 +27,7 @@ def pointers(counts: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Row i stands for `constant[i] + sum(weight * node)` over its entries, whose nodes differ and weights are not 0."""
+    """Row i stands for `constant[i] + sum(weight * node)` over its entries: distinct nodes, non-zero weights."""
 
     pointer: Ints
     node: Ints

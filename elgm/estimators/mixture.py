@@ -43,7 +43,8 @@ class MixtureEstimator(Estimator):
             (self._problems if failed > 0.05 * count else self._notes).append(message)
         self.log_evidence_ = float(special.logsumexp(log_weight))
         self._mixture = Mixture(nodes.theta, nodes.mode, np.exp(log_weight - self.log_evidence_), bool(self.correction))
-        self._mixture._moments.update(vars(self).pop("_known_moments"))
+        self._mixture._moments.update(self._known_moments)
+        del self._known_moments
         return {"n_nodes": count, "failed_nodes": failed, "limited_corrections": self._count_limited(), **diagnostics}
 
     def _count_limited(self) -> int:

@@ -1,5 +1,6 @@
 """Adaptive importance sampling over all the hyperparameters."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 from elgm.engine.functions import Floats
 from elgm.errors import FitError
+from elgm.inference.arms import find_arms
 from elgm.inference.correction import Moments, node_moments
 from elgm.inference.grid_density import GridDensity
 from elgm.inference.laplace import Laplace
@@ -37,56 +39,86 @@ class Importance:
     reliable: bool
 
 
+class _Sampler:
+    """Evaluates points, given along the axes, and learns proposals from them."""
+
+    def __init__(self, runner: Runner, optimum: Optimum, correction: bool) -> None:
+        self.runner, self.optimum, self.correction = runner, optimum, correction
+        self.axes = _axes(optimum.covariance)
+        self.profiles = trace_profiles(runner, optimum, self.axes)
+        self.arms = find_arms(runner, optimum, self.axes, self.profiles)
+        ridges = np.vstack([np.zeros(len(self.axes)), *(arm.points for arm in self.arms)])
+        self._family = ProposalFamily(self.profiles, 1.5 * ridges)
+        self._guess = ModeGuess(optimum.mode, np.vstack([profile.mode - optimum.mode for profile in self.profiles]))
+        self._lessons: list[tuple[Floats, Floats, Floats]] = []
+
+    def theta(self, points: Floats) -> Floats:
+        return self.optimum.theta + points @ self.axes.T
+
+    def evaluate(self, points: Floats, learn: bool) -> tuple[Nodes, list[Moments | None]]:
+        theta, terms = self.theta(points), _hats(self.profiles, points)
+        runs = [slice(start, start + _NODES_PER_TASK) for start in range(0, len(theta), _NODES_PER_TASK)]
+        tasks = [(theta[run], self._guess(terms[run]), self._guess.centre, self.correction) for run in runs]
+        parts, gradients, moments = zip(
+            *self.runner.map(_evaluate_run, tasks, 2 * len(theta), "Importance nodes"), strict=True
+        )
+        nodes, gradient = sum(parts[1:], parts[0]), np.vstack(gradients) @ self.axes
+        usable = np.isfinite(gradient).all(axis=1) & learn
+        self._lessons.append((points[usable], nodes.log_density[usable], gradient[usable]))
+        return nodes, [own for run in moments for own in run]
+
+    def proposal(self, power: float) -> GridDensity:
+        if sum(len(points) for points, _, _ in self._lessons) < 4:
+            return self._family.tempered(power)
+        points, log_density, gradients = (np.concatenate(column) for column in zip(*self._lessons, strict=True))
+        return self._family.fitted(points, log_density, gradients, power)
+
+
 def sample_importance(
     runner: Runner, optimum: Optimum, n_nodes: int, max_nodes: int, correction: bool, seed: int
 ) -> Importance:
     """Draw nodes in rounds, each from a proposal fitted to all before it, and go on while the weights are poor."""
-    axes = _axes(optimum.covariance)
-    profiles = trace_profiles(runner, optimum, axes, relax=True)
-    family, size = ProposalFamily(profiles), len(axes)
-    guess = ModeGuess(optimum.mode, np.vstack([profile.mode - optimum.mode for profile in profiles]))
+    sampler, size = _Sampler(runner, optimum, correction), len(optimum.theta)
     nodes = Nodes(np.zeros((0, size)), np.zeros((0, len(optimum.mode))), np.zeros(0), [])
-    points, gradients = np.zeros((2, 0, size))
+    points = np.zeros((0, size))
     moments: list[Moments | None] = []
-    rounds: list[tuple[int, GridDensity]] = []
-
-    def learn(power: float) -> GridDensity:
-        usable = np.isfinite(gradients).all(axis=1)
-        return family.fitted(points[usable], gradients[usable], power) if usable.sum() > 3 else family.tempered(power)
-
-    while True:
-        share, power = _ROUNDS[min(len(rounds), len(_ROUNDS) - 1)]
-        count = min(int(np.ceil(share * n_nodes)), max_nodes - len(points))
-        rounds.append((count, learn(power)))
-        new = rounds[-1][1].sample(_sobol(count, size, [seed, 3, len(rounds)]))
-        for part, gradient, own in _evaluate(
-            runner, optimum.theta + new @ axes.T, guess, _hats(profiles, new), correction
-        ):
-            nodes, gradients, moments = nodes + part, np.vstack([gradients, gradient @ axes]), moments + own
-        points = np.vstack([points, new])
-        if len(rounds) < len(_ROUNDS):
+    used: list[tuple[int, GridDensity]] = []
+    for number in itertools.count(1):
+        share, power = _ROUNDS[min(number, len(_ROUNDS)) - 1]
+        count, main = min(int(np.ceil(share * n_nodes)), max_nodes - len(points)), sampler.proposal(power)
+        # Arms take their other coordinates from the main proposal, so they wait until it has learned.
+        sides = [(int(count * arm.share), arm) for arm in sampler.arms if number >= len(_ROUNDS)]
+        batches = [(n, arm.proposal(main)) for n, arm in sides if n]
+        for n, proposal in [(count - sum(n for n, _ in batches), main), *batches]:
+            used.append((n, proposal))
+            new = proposal.sample(_sobol(n, size, [seed, 3, len(used)]))
+            added, own = sampler.evaluate(new, learn=proposal is main)
+            points, nodes, moments = np.vstack([points, new]), nodes + added, moments + own
+        if number < len(_ROUNDS):
             continue
         # Each node is weighed against all the proposals together, so the wide early ones guard the later ones' tails.
-        log_proposal = special.logsumexp([np.log(n) + proposal.log_density(points) for n, proposal in rounds], axis=0)
-        log_weight, ess, pareto_k = _weigh(nodes, nodes.log_density - log_proposal + np.linalg.slogdet(axes)[1])
-        # A heavy tail among weights that are all much alike does no harm.
+        log_proposal = special.logsumexp([np.log(n) + proposal.log_density(points) for n, proposal in used], axis=0)
+        log_weight, ess, pareto_k = _weigh(nodes, nodes.log_density - log_proposal + np.linalg.slogdet(sampler.axes)[1])
+        # A heavy tail does no harm among weights that are all much alike.
         reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(points))
         if reliable or len(points) >= max_nodes:
             break
-    marginals = _marginals(optimum.theta + learn(1.0).sample(_sobol(8192, size, [0])) @ axes.T)
+    uniform = _sobol(4096, size, [0])
+    candidates = [sampler.theta(proposal.sample(uniform)) for proposal in (sampler.proposal(1.0), main)]
+    marginals = _marginals(candidates, nodes.theta, special.softmax(log_weight))
     known = {node: own for node, own in enumerate(moments) if own is not None}
-    return Importance(nodes, log_weight, known, marginals, ess, pareto_k, len(rounds), reliable)
+    return Importance(nodes, log_weight, known, marginals, ess, pareto_k, number, reliable)
 
 
 def _axes(covariance: Floats) -> Floats:
-    """Axes that undo strong correlations and otherwise stay on the coordinates, where the skewness lies."""
+    """Axes that stay on the coordinates, where the skewness lies, unless a correlation about halves a spread."""
     sd = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(sd, sd)
     values, vectors = np.linalg.eigh(correlation)
     root = (vectors * np.sqrt(abs(values))) @ vectors.T
-    sparse_root = np.where(abs(correlation) < 0.6, 0.0, root)
+    sparse_root = np.where(abs(correlation) < 0.85, 0.0, root)
     stretch = np.linalg.svd(np.linalg.solve(root, sparse_root), compute_uv=False)
-    return sd[:, None] * (sparse_root if 1 / 3 < stretch.min() and stretch.max() < 3 else root)
+    return sd[:, None] * (sparse_root if stretch.min() > 1 / 3 and stretch.max() < 3 else root)
 
 
 def _sobol(count: int, size: int, seed: list[int]) -> Floats:
@@ -99,14 +131,6 @@ def _hats(profiles: list[Profile], points: Floats) -> Floats:
     """The weights that interpolate each profile's modes at each point."""
     pairs = zip(profiles, points.T, strict=True)
     return np.column_stack([np.interp(z, p.distance, hat) for p, z in pairs for hat in np.eye(len(p.distance))])
-
-
-def _evaluate(
-    runner: Runner, theta: Floats, guess: ModeGuess, terms: Floats, correction: bool
-) -> list[tuple[Nodes, Floats, list[Moments | None]]]:
-    runs = [slice(start, start + _NODES_PER_TASK) for start in range(0, len(theta), _NODES_PER_TASK)]
-    tasks = [(theta[run], guess(terms[run]), guess.centre, correction) for run in runs]
-    return runner.map(_evaluate_run, tasks, 2 * len(theta), "Importance nodes")
 
 
 def _evaluate_run(
@@ -135,11 +159,23 @@ def _weigh(nodes: Nodes, log_ratio: Floats) -> tuple[Floats, float, float]:
     return log_weight, float(1 / (special.softmax(log_weight) ** 2).sum()), pareto_k
 
 
-def _marginals(draws: Floats) -> list[tuple[Floats, Floats]]:
-    """Each column's log density on a grid, from a smooth map of normal scores to its quantiles."""
+def _marginals(candidates: list[Floats], theta: Floats, weight: Floats) -> list[tuple[Floats, Floats]]:
+    """Each hyperparameter's log density on a grid, from a smooth map of normal scores to its quantiles.
+
+    Draws from a fitted proposal give smoother quantiles than the nodes do, but only the nodes are sure to be right.
+    So the first candidate that agrees with them is taken, or else they are.
+    """
     scores, fine = np.linspace(-3, 3, 17), np.linspace(-4.5, 4.5, 601)
-    inside, tables = np.clip(fine, -3, 3), []
-    for quantiles in np.quantile(draws, special.ndtr(scores), axis=0).T:
+    levels, inside, tables = special.ndtr(scores), np.clip(fine, -3, 3), []
+    for j, values in enumerate(theta.T):
+        order = np.argsort(values)
+        below = np.cumsum(weight[order]) - weight[order] / 2
+        for quantiles in (np.quantile(draws[:, j], levels) for draws in candidates):
+            noise = np.sqrt(levels * (1 - levels) * (weight @ weight))
+            if (abs(np.interp(quantiles, values[order], below) - levels) < 3 * noise + weight @ weight).all():
+                break
+        else:
+            quantiles = np.interp(levels, below, values[order]) + 1e-3 * values.std() * scores
         curve = PchipInterpolator(scores, quantiles)
         slope = np.maximum(curve(inside, 1), 0.5 * np.diff(quantiles).min() / (scores[1] - scores[0]))
         tables.append((curve(inside) + slope * (fine - inside), -0.5 * fine**2 - np.log(slope)))

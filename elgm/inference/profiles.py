@@ -18,7 +18,7 @@ _TOLERANCE = 3e-3
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The log density, less that at the mode, at some multiples of a direction, and a guess at the latent mode."""
+    """The log density, less that at the mode, at some multiples of a direction, and the latent mode there."""
 
     distance: Floats
     log_density: Floats
@@ -27,6 +27,7 @@ class Profile:
     def tabulate(self, size: int = 601, tail_drop: float = 14.0) -> tuple[Floats, Floats]:
         """A fine grid of distances and the log density there: a spline, continued by straight tails."""
         x, y = self.distance, self.log_density
+        grid: Floats
         if len(x) < 3 or x[0] == 0 or x[-1] == 0:
             grid = np.linspace(-5, 5, size)
             return grid, -0.5 * grid**2
@@ -45,70 +46,38 @@ class Profile:
         return grid, np.concatenate([tails[0][1][::-1], values, tails[1][1]])
 
 
-def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats, relax: bool = False) -> list[Profile]:
-    """One profile for each column of `directions`, which should each be about one standard deviation long.
-
-    With `relax`, the other directions' coordinates climb wherever the density has fallen. That finds the arms that
-    open when one variance shrinks and another takes its place.
-    """
-    tasks = [
-        (optimum.theta, optimum.mode, direction, _conditional_covariance(optimum, directions, j) if relax else None)
-        for j, direction in enumerate(directions.T)
-    ]
-    return runner.map(_trace, tasks, (10 if relax else 5) * len(tasks), "Profiling the hyperparameters")
+def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats) -> list[Profile]:
+    """One profile for each column of `directions`, which should each be about one standard deviation long."""
+    tasks = [(optimum.theta, optimum.mode, direction) for direction in directions.T]
+    return runner.map(_trace, tasks, 5 * len(tasks), "Profiling the hyperparameters")
 
 
-def _conditional_covariance(optimum: Optimum, directions: Floats, j: int) -> Floats:
-    coordinate = np.linalg.inv(directions)[j]
-    shared = optimum.covariance @ coordinate
-    return optimum.covariance - np.outer(shared, shared) / (coordinate @ shared)
-
-
-def _trace(laplace: Laplace, theta: Floats, mode: Floats, direction: Floats, sideways: Floats | None) -> Profile:
+def _trace(laplace: Laplace, theta: Floats, mode: Floats, direction: Floats) -> Profile:
     centre = laplace.restore(theta, mode)
     found = {0.0: (0.0, mode)}
     for sign in (-1.0, 1.0):
-        last, reached, pending, line_mode, on_line = centre, 0.0, list(_DISTANCES), mode, True
+        last, reached, pending = centre, 0.0, list(_DISTANCES)
         for _ in range(2 * len(_DISTANCES)):
             distance = pending[0]
-            point = _try(laplace, last.theta + sign * (distance - reached) * direction, last)
+            point = try_point(laplace, theta + sign * distance * direction, last)
             # A failure, or a fall too steep to interpolate, is replaced by a point half as far on.
             if point is None or not point.log_density > centre.log_density - 6 * _ENOUGH_DROP:
                 pending = [(reached + distance) / 2]
                 continue
-            last, line_mode = point, point.mode if on_line else line_mode
-            if sideways is not None and point.log_density < centre.log_density - _ENOUGH_DROP / 2:
-                last = _climb(laplace, point, sideways)
-            reached, pending, on_line = distance, pending[1:], on_line and last is point
-            found[sign * distance] = last.log_density - centre.log_density, line_mode
-            if not pending or last.log_density < centre.log_density - _ENOUGH_DROP:
+            last, reached, pending = point, distance, pending[1:]
+            found[sign * distance] = point.log_density - centre.log_density, point.mode
+            if not pending or point.log_density < centre.log_density - _ENOUGH_DROP:
                 break
     distances = sorted(found)
     return Profile(np.array(distances), *(np.array([found[d][k] for d in distances]) for k in range(2)))
 
 
-def _try(laplace: Laplace, theta: Floats, near: Point) -> Point | None:
+def try_point(laplace: Laplace, theta: Floats, near: Point) -> Point | None:
+    """The point at `theta`, roughly, or None if it cannot be found."""
     try:
         return laplace.evaluate(theta, near.mode, "a profile of the hyperparameters", near.factor, _TOLERANCE)
     except FitError:
         return None
-
-
-def _climb(laplace: Laplace, point: Point, covariance: Floats) -> Point:
-    """A few Newton steps of limited length, for as long as they promise a real gain."""
-    longest = 1.5
-    for _ in range(3):
-        gradient = laplace.expand(point).gradient
-        step = covariance @ gradient
-        length = np.sqrt(abs(gradient @ step))
-        if not length > 1.0:
-            break
-        trial = _try(laplace, point.theta + min(1.0, longest / length) * step, point)
-        if trial is not None and trial.log_density > point.log_density:
-            point = trial
-        else:
-            longest = min(longest, length) / 3
-    return point
 
 
 def hyper_marginals(runner: Runner, optimum: Optimum) -> list[tuple[Floats, Floats]]:

@@ -26,8 +26,11 @@ class _Axis:
     grid: Floats
     log_density: Floats
 
-    def quantiles(self, power: float, probabilities: Floats) -> Floats:
-        return np.interp(probabilities, cumulative(self.grid, power * self.log_density), self.grid)
+    def edges(self, covered: Floats) -> Floats:
+        """Cells that are narrowest where the profile is highest."""
+        grid = np.linspace(covered.min(initial=self.grid[0]), covered.max(initial=self.grid[-1]), 2000)
+        fineness = np.maximum(0.2 * np.interp(grid, self.grid, self.log_density), -3.0)
+        return np.interp(np.linspace(0, 1, _CELLS + 1), cumulative(grid, fineness), grid)
 
     def slope(self, z: Floats) -> Floats:
         return np.interp(z, self.grid, np.gradient(self.log_density, self.grid))
@@ -37,15 +40,17 @@ class _Axis:
         squashed = 2 * cumulative(self.grid, _REACH * self.log_density) - 1
         u, rate = np.interp(z, self.grid, squashed), np.interp(z, self.grid, np.gradient(squashed, self.grid))
         derivatives = legendre.legvander(u, _SINGLE_DEGREE - 1) @ legendre.legder(np.eye(_SINGLE_DEGREE + 1))
-        return legendre.legvander(u, _SINGLE_DEGREE)[:, 1:], rate[:, None] * derivatives[:, 1:]
+        values = np.asarray(legendre.legvander(u, _SINGLE_DEGREE), dtype=np.float64)
+        return values[:, 1:], rate[:, None] * derivatives[:, 1:]
 
 
 class ProposalFamily:
     """The proposals for one set of profiles, in the coordinates along their axes."""
 
-    def __init__(self, profiles: list[Profile]) -> None:
+    def __init__(self, profiles: list[Profile], covered: Floats) -> None:
+        """The grid spans the profiles' tails, and every row of `covered`."""
         self._axes = [_Axis(*profile.tabulate(tail_drop=25.0)) for profile in profiles]
-        self._edges = np.array([axis.quantiles(0.2, np.linspace(0, 1, _CELLS + 1)) for axis in self._axes])
+        self._edges = np.array([axis.edges(z) for axis, z in zip(self._axes, covered.T, strict=True)])
         middles = (self._edges[:, 1:] + self._edges[:, :-1]) / 2
         on_grid = list(zip(self._axes, middles, strict=True))
         self._base = np.array([np.interp(z, axis.grid, axis.log_density) for axis, z in on_grid])
@@ -55,13 +60,16 @@ class ProposalFamily:
         """The product of the profiles, widened to explore."""
         return GridDensity(self._edges, power * self._base, {})
 
-    def fitted(self, points: Floats, gradients: Floats, power: float = 1.0) -> GridDensity:
-        """The member whose log density has the most nearly these gradients at these points, to a power."""
-        parts = [axis.polynomials(z) for axis, z in zip(self._axes, points.T, strict=True)]
-        residual = gradients.T - np.array([axis.slope(z) for axis, z in zip(self._axes, points.T, strict=True)])
-        regression = _Regression(
-            np.array([p[0] for p in parts]), np.array([p[1] for p in parts]), residual, gradients.T
-        )
+    def fitted(self, points: Floats, log_density: Floats, gradients: Floats, power: float = 1.0) -> GridDensity:
+        """The member whose log density is nearest to these values and gradients, to a power."""
+        own = list(zip(self._axes, points.T, strict=True))
+        values, derivatives = np.array([axis.polynomials(z) for axis, z in own]).swapaxes(0, 1)
+        slopes = gradients.T - np.array([axis.slope(z) for axis, z in own])
+        levels = log_density - sum(np.interp(z, axis.grid, axis.log_density) for axis, z in own)
+        # A steep gradient or a low density marks a place where the proposal need not be precise.
+        drop = np.maximum(np.quantile(log_density, 0.75) - log_density, 0.0)
+        relevance = 1 / (1 + (gradients.T / 2) ** 2), 1 / (1 + (drop / 4) ** 2)
+        regression = _Regression(values, derivatives, slopes, levels, relevance)
         for _ in range(3):
             regression.add_pairs()
             regression.solve()
@@ -73,15 +81,19 @@ class ProposalFamily:
 
 
 class _Regression:
-    """Robust ridge regression of `target[j]` on the derivatives in coordinate j of all the terms."""
+    """Robust ridge regression of `target[j]` on the terms' derivatives in coordinate j, and of `levels` on the terms.
 
-    def __init__(self, values: Floats, derivatives: Floats, target: Floats, gradients: Floats) -> None:
-        self._values, self._derivatives, self._target = values, derivatives, target
-        # A steep gradient marks a place of low density, where the proposal need not be precise.
-        self._relevance = 1 / (1 + (gradients / 2) ** 2)
+    Gradients give the shape. The levels tie together places that are far apart.
+    """
+
+    def __init__(
+        self, values: Floats, derivatives: Floats, target: Floats, levels: Floats, relevance: tuple[Floats, Floats]
+    ) -> None:
+        self._values, self._derivatives, self._target, self._levels = values, derivatives, target, levels
+        self._relevance, self._level_relevance = relevance
         self._residual = target
         self.paired: dict[Pair, Floats] = {}
-        self.single = np.zeros((len(target), _SINGLE_DEGREE))
+        self.single: Floats = np.zeros((len(target), _SINGLE_DEGREE))
         self.solve()
 
     def _weights(self) -> Floats:
@@ -109,6 +121,10 @@ class _Regression:
             normal[np.ix_(places, places)] += (design.T * weights[j]) @ design
             right[places] += (design.T * weights[j]) @ self._target[j]
             equations.append((design, places))
+        design = np.hstack([*self._values, *(self._pair_design(pair, -1) for pair in pairs)])
+        design -= np.average(design, axis=0, weights=self._level_relevance)
+        normal += (design.T * self._level_relevance) @ design
+        right += (design.T * self._level_relevance) @ (self._levels - self._levels.mean())
         solution = linalg.cho_solve(linalg.cho_factor(normal, check_finite=False), right, check_finite=False)
         self._residual = self._target - np.array([design @ solution[places] for design, places in equations])
         self.single = solution[single_places].reshape(size, -1)

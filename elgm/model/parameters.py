@@ -33,7 +33,7 @@ class Hyper:
 
     def start(self) -> float:
         """Where the search begins: the prior's mode, but for a scale no more than the size of a typical effect."""
-        ceiling = np.log(0.4 * self.unit) if self.domain == "positive" else np.inf
+        ceiling = np.log(self.unit) if self.domain == "positive" else np.inf
         if isinstance(self.prior, Flat):
             return float(ceiling) if self.domain == "positive" else 0.0
         grid, log_density = tabulate(self.prior, self.domain)

@@ -8,7 +8,6 @@ from elgm import priors
 from elgm.domains import DOMAINS
 from elgm.effects.fixed import Fixed
 from elgm.engine.functions import Floats
-from elgm.engine.solvers import best_solver
 from elgm.inference.laplace import Laplace
 from elgm.maths import normal_log_density
 from elgm.model.binding import Binding
@@ -29,7 +28,8 @@ def draw_prior(binding: Binding, n_draws: int, held: Mapping[str, float], rng: n
     terms = [
         normal_log_density(tracer.parts[n], 1.0) if n in fixed else tracer.latent_log_prior(n) for n in binding.layouts
     ]
-    laplace = Laplace(as_problem(tracer, terms, basis, best_solver()))
+    # The draws depend on the factor's ordering, so they use the solver that every installation has.
+    laplace = Laplace(as_problem(tracer, terms, basis, "scipy"))
     latent, point = np.empty((n_draws, binding.parameters.n_latent)), None
     for row in range(n_draws):
         if point is None or (point.theta != theta[row]).any():
