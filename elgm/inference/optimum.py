@@ -51,8 +51,7 @@ def find_optimum(runner: Runner, start: Floats, max_iter: int, tolerance: float)
         raise FitError(f"The gradient is not finite at the start of {_STAGE}, at {problem.describe(start)}.")
     covariance, iterations = np.diag(1 / np.maximum(abs(current.gradient), 1.0)), 0
     for _ in range(6):
-        with runner.working_alone():
-            current, covariance, steps = _climb(laplace, current, covariance, max_iter - iterations, tolerance)
+        current, covariance, steps = _climb(laplace, current, covariance, max_iter - iterations, tolerance)
         iterations += steps
         if current.point.error > _EXACT:
             point = laplace.evaluate(current.point.theta, current.point.mode, _STAGE, current.point.factor, _EXACT)

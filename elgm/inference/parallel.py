@@ -4,7 +4,7 @@ import pickle
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_back
 from tqdm import tqdm
 
 from elgm.inference.problem import Problem
-from elgm.inference.workers import Workbench, blas_threads, fetch_from_scheduler, one_blas_thread, run_remotely
+from elgm.inference.workers import Workbench, fetch_from_scheduler, one_blas_thread, run_remotely
 
 __all__ = ["Runner", "evaluation_seconds", "one_blas_thread", "progress_bar"]
 
@@ -26,7 +26,6 @@ Tasks = Sequence[tuple[Any, ...]]
 # Threads start at once but take turns at CHOLMOD, which holds the GIL. Processes repay their start only on long work.
 _SECONDS_WORTH_THREADS = 0.02
 _SECONDS_WORTH_PROCESSES = 10.0
-_SECONDS_WORTH_BLAS_THREADS = 0.1
 
 
 def progress_bar(label: str, total: int | None = None) -> tqdm:
@@ -56,13 +55,6 @@ class Runner:
                 results.append(result)
                 bar.update()
         return results
-
-    def working_alone(self) -> AbstractContextManager[None]:
-        """For a stage that cannot be split into tasks. Large factors then use the workers' cores through BLAS."""
-        if self.n_jobs is None or evaluation_seconds(self.problem) < _SECONDS_WORTH_BLAS_THREADS:
-            return blas_threads(1)
-        cores = joblib.cpu_count()
-        return blas_threads(min(self.n_jobs, cores) if self.n_jobs > 0 else cores + 1 + self.n_jobs)
 
     def _start(self, function: Callable[..., Result], tasks: Tasks, seconds: float) -> Iterator[Result]:
         n_jobs = get_active_backend()[1] if self.n_jobs is None else self.n_jobs

@@ -4,7 +4,7 @@ import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -47,13 +47,6 @@ def one_blas_thread() -> Iterator[None]:
             limit = _blas_limits.pop()
             if not _blas_limits:
                 limit.restore_original_limits()
-
-
-@contextmanager
-def blas_threads(count: int) -> Iterator[None]:
-    """Inside `one_blas_thread`, lend BLAS the cores of workers that have nothing to do."""
-    with _blas().limit(limits=count) if count > 1 else nullcontext():
-        yield
 
 
 class Workbench:
