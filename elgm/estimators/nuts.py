@@ -18,7 +18,7 @@ from elgm.validation import check_count
 # More divergent transitions than this share deny convergence. Fewer only warn.
 _TOLERATED_DIVERGENCES = 0.01
 _DEEPEST = 15
-_STATISTIC_TYPES = {"diverging": bool, "n_steps": int, "tree_depth": int}
+_STATISTIC_TYPES = {"diverging": bool, "n_steps": int, "n_whole_steps": int, "tree_depth": int}
 
 
 class NUTS(Estimator):

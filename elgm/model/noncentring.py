@@ -155,9 +155,8 @@ def _rotation(binding: Binding, problem: Problem, blocks: dict[str, _Components]
         pieces.append(
             sparse.kron(sparse.eye_array(n_parts * n_replicates, _copies(binding, name, block)), block.vectors, "csr")
         )
-    inverse_basis = sparse.diags_array(1 / problem.basis.power(2).sum(axis=0)) @ problem.basis.T
     # The sampler holds this in single precision, and the draws must come from the very same map.
-    return sparse.csr_array(inverse_basis @ sparse.block_diag(pieces)).astype(np.float32).astype(np.float64)
+    return sparse.csr_array(problem.inverse_basis @ sparse.block_diag(pieces)).astype(np.float32).astype(np.float64)
 
 
 def _objective(program: Any, size: int) -> Objective:

@@ -1,16 +1,18 @@
 """Chains that share one transport, metric and step size: their warm-up, and their advance in parallel."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import joblib
 import numpy as np
 
 from elgm.engine.functions import Floats
 from elgm.errors import FitError
-from elgm.inference.mcmc.density import Metric, Target, Transport, evaluate, evaluate_rows, new_memory
+from elgm.inference.mcmc.density import Metric, Target, Transport, evaluate_rows, new_memory
 from elgm.inference.mcmc.metric import laplace_metric, learn_metric, to_positions, unit_metric
-from elgm.inference.mcmc.trajectory import ACCEPTANCE, LP, N_STEPS, STATISTICS, STEP_SIZE, transition
+from elgm.inference.mcmc.trajectory import ACCEPTANCE, MOMENTUM, N_STEPS, STATISTICS, STEP_SIZE, new_phase, transition
 from elgm.inference.mcmc.transport import Frame, as_matrix, to_noise, transport_at_mode, transport_from_draws
+from elgm.inference.mcmc.warp import Warp, fit_warp, linear_warp
 from elgm.inference.optimum import Optimum
 from elgm.inference.parallel import progress_bar
 
@@ -39,14 +41,11 @@ class Chains:
         self.n_gradients = 0
         self._stretches = 0
         rng = np.random.default_rng([settings.seed, 3])
-        thetas = (
-            rng.multivariate_normal(optimum.theta, optimum.covariance, 200) if len(optimum.theta) else np.zeros((1, 0))
-        )
-        self.target = self._target(
-            transport_at_mode(frame, optimum, thetas), laplace_metric(frame.size, optimum.covariance)
-        )
+        warp = linear_warp(optimum.theta, np.sqrt(np.diag(optimum.covariance)))
+        metric = laplace_metric(frame.size, optimum.covariance)
+        self.target = self._target(transport_at_mode(frame, optimum, rng), warp, metric)
         self.step = 0.5 * len(self.target.metric.scale) ** -0.25
-        self._points = self._scatter(optimum.theta, rng)
+        self._points = self._scatter(rng)
 
     def warm_up(self) -> None:
         lengths = [max(round(share * self.settings.n_warmup), 2) for share in _WINDOWS]
@@ -66,12 +65,12 @@ class Chains:
         """The next points, and their statistics, each as (chains, draws, columns)."""
         return self._run(length, self.settings.max_depth, None)
 
-    def _target(self, transport: Transport, metric: Metric) -> Target:
-        return Target(self.frame.energy, self.frame.precisions, as_matrix(self.frame.rotation), transport, metric)
+    def _target(self, transport: Transport, warp: Warp, metric: Metric) -> Target:
+        return Target(self.frame.energy, self.frame.precisions, as_matrix(self.frame.rotation), transport, warp, metric)
 
-    def _scatter(self, theta: Floats, rng: np.random.Generator) -> Floats:
+    def _scatter(self, rng: np.random.Generator) -> Floats:
         """A start for each chain, from the Laplace approximation, but nearer the mode if that is far too wide."""
-        centre = to_positions(self.target.metric, np.concatenate([np.zeros(self.frame.size), theta])[None])
+        centre = np.zeros((1, len(self.target.metric.scale)))
         ceiling = evaluate_rows(self.target, centre)[0] + 20 + 2 * centre.size
         offsets = rng.standard_normal((self.settings.n_chains, centre.size))
         for _ in range(60):
@@ -92,21 +91,26 @@ class Chains:
             if self.frame.prior is None
             else transport_from_draws(self.frame, self._optimum, points)
         )
-        noise = to_noise(self.frame, transport, points)
-        energies, gradients, _ = evaluate_rows(self._target(transport, unit_metric(noise.shape[1])), noise)
+        warp = fit_warp(points[:, self.frame.size :])
+        noise = to_noise(self.frame, transport, warp, points)
+        energies, gradients, _ = evaluate_rows(self._target(transport, warp, unit_metric(noise.shape[1])), noise)
         self.n_gradients += len(noise)
         if np.isfinite(energies).all() and (gradients.std(axis=0) > 0).all():
-            self.target = self._target(transport, learn_metric(noise, gradients))
+            self.target = self._target(transport, warp, learn_metric(noise, gradients))
 
     def _run(self, length: int, max_depth: int, target_accept: float | None) -> tuple[Floats, Floats]:
         self._stretches += 1
-        positions = to_positions(self.target.metric, to_noise(self.frame, self.target.transport, self._points))
+        target = self.target
+        positions = to_positions(target.metric, to_noise(self.frame, target.transport, target.warp, self._points))
         seeds = np.random.SeedSequence([self.settings.seed, 4, self._stretches]).spawn(len(positions))
-        # Memory-mapped arrays would be read-only, and numba would compile every kernel again for them.
-        results = joblib.Parallel(n_jobs=self.settings.n_jobs, prefer="threads", max_nbytes=None, batch_size=1)(
-            joblib.delayed(_run_chain)(self.target, position, self.step, length, max_depth, target_accept, seed)
+        # Bound arguments are hidden from Dask, which would scatter them to one worker and lose them if it died.
+        tasks = [
+            partial(_run_chain, target, position, self.step, length, max_depth, target_accept, seed)
             for position, seed in zip(positions, seeds, strict=True)
-        )
+        ]
+        # Memory-mapped arrays would be read-only, and numba would compile every kernel again for them.
+        pool = joblib.Parallel(n_jobs=self.settings.n_jobs, prefer="threads", max_nbytes=None, batch_size=1)
+        results = pool(joblib.delayed(task)() for task in tasks)
         points, records = (np.array(part) for part in zip(*results, strict=True))
         self._points = points[:, -1].copy()
         self.n_gradients += int(records[..., N_STEPS].sum())
@@ -124,13 +128,12 @@ def _run_chain(
 ) -> tuple[Floats, Floats]:
     """With `target_accept`, the step size follows it by stochastic approximation."""
     rng, memory = np.random.default_rng(seed), new_memory(target)
-    phase, record = np.array([position] * 3), np.zeros(len(STATISTICS))
-    record[LP] = -evaluate(target, memory, phase[0], phase[2])
-    points, records = np.empty((length, len(position))), np.empty((length, len(record)))
-    for draw in range(length):
-        rng.standard_normal(out=phase[1])
-        transition(target, memory, phase, step, max_depth, rng.random(2**max_depth + 2 * max_depth), record)
-        points[draw], records[draw] = memory.point, record
+    phase = new_phase(target, memory, position)
+    points, records = np.empty((length, len(position))), np.zeros((length, len(STATISTICS)))
+    for draw, record in enumerate(records):
+        rng.standard_normal(out=phase[MOMENTUM])
+        transition(target, memory, phase, step, rng.random((max_depth, 2)), rng.random(2**max_depth), record)
+        points[draw] = memory.point
         if target_accept is not None:
             step *= float(np.exp(2 * (record[ACCEPTANCE] - target_accept) / (draw + 2) ** 0.6))
     return points, records

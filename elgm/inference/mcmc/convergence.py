@@ -30,8 +30,8 @@ def assess(chains: Floats) -> Convergence:
 def _assess(values: Floats) -> Floats:
     half = values.shape[-1] // 2
     split = np.ascontiguousarray(np.concatenate([values[..., :half], values[..., -half:]], axis=1))
-    low, median, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
-    scores = _normal_scores(split)
+    low, high = np.quantile(values, [0.05, 0.95], axis=(1, 2), keepdims=True)
+    scores, median = _normal_scores(split), np.median(split, axis=(1, 2), keepdims=True)
     tail_ess = np.fmin(_ess((split <= low).astype(float)), _ess((split <= high).astype(float)))
     return np.array([_ess(scores), tail_ess, np.maximum(_rhat(scores), _rhat(_normal_scores(abs(split - median))))])
 

@@ -1,4 +1,4 @@
-"""The energy as the sampler sees it: a position goes through the metric and the transport to the model's program."""
+"""The energy as the sampler sees it: a position goes through the metric, the warp and the transport to the model."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from elgm.engine.descent import add_multiple, assign, dot
 from elgm.engine.functions import Floats
-from elgm.engine.jit import kernel
+from elgm.engine.jit import kernel, lean_kernel
 from elgm.engine.program import Index, Program, State, backward, forward, new_state, read_outputs, value_and_gradient
+from elgm.inference.mcmc.warp import Warp, apply_warp
 
 
 class Matrix(NamedTuple):
@@ -20,10 +21,22 @@ class Matrix(NamedTuple):
     value: NDArray[np.float32]  # Rounding only changes which map is used, and halves the memory that a step reads.
 
 
+class Slack(NamedTuple):
+    """The data say less about a component when the later ones, which absorb its moves, have wider priors.
+
+    Its data's weight is g = 1 - share + share / (1 + (reference / q(theta)[leader] - 1) @ elasticity).
+    """
+
+    share: Floats
+    elasticity: Floats
+    reference: Floats
+    leader: Index  # One component from each group whose precisions move together.
+
+
 class Transport(NamedTuple):
     """Takes noise z to components e, each in turn given those before it.
 
-    With d = data_precision + q(theta), e = (offset - coupling @ e) * reference / d + z / sqrt(d).
+    With d = g * data_precision + q(theta), e = (offset - coupling @ e) * g * reference / d + z / sqrt(d).
     """
 
     coupling: Matrix
@@ -31,10 +44,11 @@ class Transport(NamedTuple):
     reference: Floats
     data_precision: Floats
     component: Index  # Which of the frame's components each is.
+    slack: Slack
 
 
 class Metric(NamedTuple):
-    """Takes a position w to (z, theta) = scale * (w + axes' @ (stretch * (axes @ w))), for orthonormal axes."""
+    """Takes a position w to the noise scale * (w + axes' @ (stretch * (axes @ w))), for orthonormal axes."""
 
     scale: Floats
     axes: Floats
@@ -46,6 +60,7 @@ class Target(NamedTuple):
     precisions: Program
     rotation: Matrix
     transport: Transport
+    warp: Warp
     metric: Metric
 
 
@@ -55,108 +70,133 @@ class Memory(NamedTuple):
     energy: State
     precisions: State
     point: Floats
-    vectors: Floats
+    rows: Floats
+
+
+# The rows of the memory. One array costs far less to pass and to compile than a dozen do.
+_NOISE, _PRIOR, _VARIANCE, _GAIN, _ORDERED, _WEIGHT, _WIDENING, _SEEDS, _SLOPE, _WARP, _BEND, _ONES = range(12)
 
 
 def new_memory(target: Target) -> Memory:
     size = len(target.metric.scale)
-    return Memory(new_state(target.energy), new_state(target.precisions), np.zeros(size), np.zeros((7, size)))
+    rows = np.ones((_ONES + 1, max(size, len(target.rotation.first))))
+    return Memory(new_state(target.energy), new_state(target.precisions), np.zeros(size), rows)
 
 
-@kernel
-def _row_times(matrix: Matrix, row: int, vector: Floats) -> float:
-    low, high, total = np.uint64(matrix.pointer[row]), np.uint64(matrix.pointer[row + 1]), 0.0
-    if matrix.first[row] >= 0:
-        first = np.uint64(matrix.first[row])
-        for k in range(high - low):
-            total += matrix.value[low + k] * vector[first + k]
-    else:
-        for k in range(low, high):
-            total += matrix.value[k] * vector[matrix.column[k]]
-    return total
+@lean_kernel
+def _add_product(matrix: Matrix, gain: Floats, vector: Floats, out: Floats) -> None:
+    """`out += gain * (matrix @ vector)`, first row first. If `out` is `vector`, that solves a triangular system."""
+    pointer, firsts, column, value = matrix
+    for row in range(len(firsts)):
+        low, high, first, total = np.uint64(pointer[row]), np.uint64(pointer[row + 1]), np.uint64(firsts[row]), 0.0
+        if firsts[row] >= 0:
+            for k in range(high - low):
+                total += value[low + k] * vector[first + k]
+        else:
+            for k in range(low, high):
+                total += value[k] * vector[column[k]]
+        out[row] += gain[row] * total
 
 
-@kernel
-def _add_row(matrix: Matrix, row: int, factor: float, vector: Floats) -> None:
-    low, high = np.uint64(matrix.pointer[row]), np.uint64(matrix.pointer[row + 1])
-    if matrix.first[row] >= 0:
-        first = np.uint64(matrix.first[row])
-        for k in range(high - low):
-            vector[first + k] += factor * matrix.value[low + k]
-    else:
-        for k in range(low, high):
-            vector[matrix.column[k]] += factor * matrix.value[k]
+@lean_kernel
+def _add_transposed_product(matrix: Matrix, gain: Floats, vector: Floats, out: Floats) -> None:
+    """`out += matrix' @ (gain * vector)`, last row first."""
+    pointer, firsts, column, value = matrix
+    for row in range(len(firsts) - 1, -1, -1):
+        low, high, first = np.uint64(pointer[row]), np.uint64(pointer[row + 1]), np.uint64(firsts[row])
+        factor = gain[row] * vector[row]
+        if firsts[row] >= 0:
+            for k in range(high - low):
+                out[first + k] += factor * value[low + k]
+        else:
+            for k in range(low, high):
+                out[column[k]] += factor * value[k]
 
 
-@kernel
+@lean_kernel
 def _stretch(metric: Metric, vector: Floats) -> None:
     for k in range(len(metric.stretch)):
         add_multiple(vector, metric.stretch[k] * dot(metric.axes[k], vector), metric.axes[k])
 
 
+@lean_kernel
+def _transport(transport: Transport, rows: Floats, point: Floats) -> float:
+    """From the noise and the prior precisions to the components. Returns the log Jacobian."""
+    coupling, offset, reference, data_precision, component, slack = transport
+    noise, prior, variance, gain, ordered = rows[_NOISE], rows[_PRIOR], rows[_VARIANCE], rows[_GAIN], rows[_ORDERED]
+    share, weight, widening, total = slack.share, rows[_WEIGHT], rows[_WIDENING, : len(offset)], 0.0
+    widening[:] = 1.0
+    for k in range(len(slack.leader)):
+        add_multiple(widening, slack.reference[k] / prior[slack.leader[k]] - 1.0, slack.elasticity[k])
+    for i in range(len(offset)):
+        weight[i] = 1.0 - share[i] + share[i] / widening[i]
+        variance[i] = 1.0 / (weight[i] * data_precision[i] + prior[component[i]])
+        total += 0.5 * np.log(variance[i])
+        noise[i] *= np.sqrt(variance[i])
+        gain[i] = -weight[i] * reference[i] * variance[i]
+        ordered[i] = noise[i] - gain[i] * offset[i]
+    _add_product(coupling, gain, ordered, ordered)
+    for i in range(len(offset)):
+        point[component[i]] = ordered[i]
+    return total
+
+
+@lean_kernel
+def _transport_backward(transport: Transport, rows: Floats, gradient: Floats) -> None:
+    """From the energy's slope in the components, to its gradient in the noise and its seeds for the precisions."""
+    coupling, _, _, data_precision, component, slack = transport
+    noise, prior, variance, ordered, seeds = rows[_NOISE], rows[_PRIOR], rows[_VARIANCE], rows[_ORDERED], rows[_SEEDS]
+    share, weight, widening, slope = slack.share, rows[_WEIGHT], rows[_WIDENING], rows[_SLOPE]
+    for i in range(len(component)):
+        gradient[i] = slope[component[i]]
+    _add_transposed_product(coupling, rows[_GAIN], gradient, gradient)
+    for i in range(len(component)):
+        in_precision = variance[i] * (0.5 - gradient[i] * (ordered[i] - 0.5 * noise[i]))
+        in_weight = in_precision * data_precision[i] + gradient[i] * (ordered[i] - noise[i]) / weight[i]
+        seeds[component[i]] = in_precision
+        slope[i] = in_weight * share[i] / widening[i] ** 2
+        gradient[i] *= np.sqrt(variance[i])
+    for k in range(len(slack.leader)):
+        seeds[slack.leader[k]] += dot(slack.elasticity[k], slope) * slack.reference[k] / prior[slack.leader[k]] ** 2
+
+
 @kernel
 def locate(target: Target, memory: Memory, position: Floats) -> float:
-    """Fill `memory.point`, and return minus the log Jacobian, up to a constant."""
-    transport, vectors = target.transport, memory.vectors
-    size, coupling = len(transport.offset), transport.coupling
-    noise, prior, variance, mean, ordered = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    """Fill `memory.point`, and return the log Jacobian, up to a constant."""
+    rows, size = memory.rows, len(target.transport.offset)
+    noise, theta = rows[_NOISE, : len(position)], memory.point[size:]
     assign(noise, position)
     _stretch(target.metric, noise)
     for i in range(len(noise)):
         noise[i] *= target.metric.scale[i]
-    assign(memory.point[size:], noise[size:])
-    assign(memory.precisions.value, noise[size:])
+    log_jacobian = apply_warp(target.warp, noise[size:], theta, rows[_WARP], rows[_BEND])
+    assign(memory.precisions.value, theta)
     forward(target.precisions, memory.precisions)
-    read_outputs(target.precisions, memory.precisions, prior[:size])
-    total = 0.0
-    for i in range(size):
-        variance[i] = 1.0 / (transport.data_precision[i] + prior[transport.component[i]])
-        total -= 0.5 * np.log(variance[i])
-        noise[i] *= np.sqrt(variance[i])
-    for i in range(size):
-        mean[i] = (transport.offset[i] - _row_times(coupling, i, ordered)) * transport.reference[i] * variance[i]
-        ordered[i] = mean[i] + noise[i]
-        memory.point[transport.component[i]] = ordered[i]
-    return total
-
-
-@kernel
-def _pull_back(target: Target, memory: Memory, slope: Floats, gradient: Floats) -> None:
-    """The reverse of `locate`: from the `slope` in the point, to the gradient in the position."""
-    transport, vectors = target.transport, memory.vectors
-    size, coupling = len(transport.offset), transport.coupling
-    noise, seeds, variance, mean, ordered = vectors[0], vectors[1], vectors[2], vectors[3], vectors[6]
-    for i in range(size):
-        ordered[i] = slope[transport.component[i]]
-    for i in range(size - 1, -1, -1):
-        _add_row(coupling, i, -ordered[i] * transport.reference[i] * variance[i], ordered)
-    for i in range(size):
-        gradient[i] = ordered[i] * np.sqrt(variance[i])
-        seeds[transport.component[i]] = variance[i] * (0.5 - ordered[i] * (mean[i] + 0.5 * noise[i]))
-    backward(target.precisions, memory.precisions, seeds[:size])
-    for i in range(size, len(gradient)):
-        gradient[i] = slope[i] + memory.precisions.adjoint[i - size]
-    for i in range(len(gradient)):
-        gradient[i] *= target.metric.scale[i]
-    _stretch(target.metric, gradient)
+    read_outputs(target.precisions, memory.precisions, rows[_PRIOR, :size])
+    return log_jacobian + _transport(target.transport, rows, memory.point)
 
 
 @kernel
 def evaluate(target: Target, memory: Memory, position: Floats, gradient: Floats) -> float:
     """The energy at a position, or infinity. Its gradient is left in `gradient`."""
-    total = locate(target, memory, position)
-    rotation, state, point, slope = target.rotation, memory.energy, memory.point, memory.vectors[5]
-    size, n_latent = len(target.transport.offset), len(rotation.first)
-    for i in range(n_latent):
-        state.value[i] = _row_times(rotation, i, point)
+    log_jacobian = locate(target, memory, position)
+    rotation, state, point, rows = target.rotation, memory.energy, memory.point, memory.rows
+    size, n_latent, slope = len(target.transport.offset), len(rotation.first), rows[_SLOPE]
+    state.value[:n_latent] = 0.0
+    _add_product(rotation, rows[_ONES], point, state.value)
     assign(state.value[n_latent:], point[size:])
-    total += value_and_gradient(target.energy, state)
+    energy = value_and_gradient(target.energy, state) - log_jacobian
     slope[:] = 0.0
-    for i in range(n_latent):
-        _add_row(rotation, i, state.adjoint[i], slope)
-    assign(slope[size:], state.adjoint[n_latent:])
-    _pull_back(target, memory, slope, gradient)
-    return total if np.isfinite(total + dot(gradient, gradient)) else np.inf
+    _add_transposed_product(rotation, rows[_ONES], state.adjoint, slope)
+    _transport_backward(target.transport, rows, gradient)
+    backward(target.precisions, memory.precisions, rows[_SEEDS, :size])
+    for j in range(len(gradient) - size):
+        in_theta = state.adjoint[n_latent + j] + memory.precisions.adjoint[j]
+        gradient[size + j] = in_theta * rows[_WARP, j] - rows[_BEND, j]
+    for i in range(len(gradient)):
+        gradient[i] *= target.metric.scale[i]
+    _stretch(target.metric, gradient)
+    return energy if np.isfinite(energy + dot(gradient, gradient)) else np.inf
 
 
 def evaluate_rows(target: Target, positions: Floats) -> tuple[Floats, Floats, Floats]:

@@ -5,7 +5,7 @@ import numpy as np
 from elgm.engine.functions import Floats
 from elgm.inference.mcmc.density import Metric
 
-_MOST_AXES = 32
+_MOST_AXES = 12
 # A direction whose variance is within this factor of 1 is not worth its cost, or is sampling noise.
 _WORTH_AN_AXIS = 1.6
 
@@ -15,11 +15,11 @@ def unit_metric(size: int) -> Metric:
 
 
 def laplace_metric(n_components: int, covariance: Floats) -> Metric:
-    """Unit variance for the noise, and this covariance for theta."""
+    """Unit variance for the noise, and the correlations of this covariance for theta."""
     scale = np.sqrt(np.diag(covariance))
     variances, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     axes = np.hstack([np.zeros((len(scale), n_components)), vectors.T])
-    return _metric(np.concatenate([np.ones(n_components), scale]), axes, variances)
+    return _metric(np.ones(n_components + len(scale)), axes, variances)
 
 
 def learn_metric(draws: Floats, gradients: Floats) -> Metric:

@@ -1,130 +1,160 @@
 """One transition of the multinomial No-U-Turn sampler (Hoffman and Gelman 2014; Betancourt 2017), with unit mass.
 
-A phase is an array whose three rows are the position, the momentum and the gradient. A span of a trajectory is one
-whose rows are its first momentum, its last, and the sum of them all.
+Where the density is too sharp for the step size, a step is split into smaller ones, as in WALNUTS (Bou-Rabee and
+others 2025). That keeps chains from sticking at the mouth of a funnel, and costs nothing elsewhere.
+
+A phase is an array whose rows are the position, the momentum, the gradient, and one that starts with the potential.
+A span of a trajectory is one whose rows are its first momentum, its last, and the sum of them all.
 """
 
 import numpy as np
 
 from elgm.engine.descent import add_multiple, assign, dot
 from elgm.engine.functions import Floats
-from elgm.engine.jit import kernel
+from elgm.engine.jit import kernel, lean_kernel
 from elgm.inference.mcmc.density import Memory, Target, evaluate, locate
 
-STATISTICS = ("lp", "energy", "acceptance_rate", "n_steps", "tree_depth", "diverging", "step_size")
-LP, ENERGY, ACCEPTANCE, N_STEPS, DEPTH, DIVERGING, STEP_SIZE = range(len(STATISTICS))
-_DIVERGENT_ERROR = 1000.0
+STATISTICS = ("lp", "energy", "acceptance_rate", "n_steps", "n_whole_steps", "tree_depth", "diverging", "step_size")
+LP, ENERGY, ACCEPTANCE, N_STEPS, N_WHOLE_STEPS, DEPTH, DIVERGING, STEP_SIZE = range(len(STATISTICS))
+POSITION, MOMENTUM, GRADIENT, POTENTIAL = range(4)
+_FIRST, _LAST, _SUM = range(3)
+_LARGEST_ERROR = 2.0  # Of the energy, in one step.
+_MOST_PARTS = 64
 
 
-@kernel
+def new_phase(target: Target, memory: Memory, position: Floats) -> Floats:
+    phase = np.zeros((4, len(position)))
+    phase[POSITION] = position
+    phase[POTENTIAL, 0] = evaluate(target, memory, phase[POSITION], phase[GRADIENT])
+    return phase
+
+
+@lean_kernel
 def _copy(target: Floats, source: Floats) -> None:
     for row in range(len(source)):
         assign(target[row], source[row])
 
 
-@kernel
-def _leapfrog(target: Target, memory: Memory, phase: Floats, step: float) -> float:
-    """Move the phase, and return its new potential energy."""
-    add_multiple(phase[1], -0.5 * step, phase[2])
-    add_multiple(phase[0], step, phase[1])
-    potential = evaluate(target, memory, phase[0], phase[2])
-    add_multiple(phase[1], -0.5 * step, phase[2])
-    return potential
+@lean_kernel
+def _energy(phase: Floats) -> float:
+    return phase[POTENTIAL, 0] + 0.5 * dot(phase[MOMENTUM], phase[MOMENTUM])
 
 
 @kernel
+def _leapfrog(target: Target, memory: Memory, phase: Floats, step: float, parts: int, record: Floats) -> bool:
+    """Move the phase by `step`, in equal parts. True if its energy is nearly kept."""
+    before, part = _energy(phase), step / parts
+    for _ in range(parts):
+        add_multiple(phase[MOMENTUM], -0.5 * part, phase[GRADIENT])
+        add_multiple(phase[POSITION], part, phase[MOMENTUM])
+        phase[POTENTIAL, 0] = evaluate(target, memory, phase[POSITION], phase[GRADIENT])
+        record[N_STEPS] += 1
+        if phase[POTENTIAL, 0] == np.inf:
+            return False
+        add_multiple(phase[MOMENTUM], -0.5 * part, phase[GRADIENT])
+    return abs(_energy(phase) - before) < _LARGEST_ERROR
+
+
+@kernel
+def _step(target: Target, memory: Memory, phase: Floats, step: float, spare: Floats, record: Floats) -> int:
+    """Take one step in the fewest parts that keep the energy. Returns their number, or 0 if the trajectory must end."""
+    record[N_WHOLE_STEPS] += 1
+    _copy(spare, phase)
+    parts = np.int64(1)
+    while not _leapfrog(target, memory, phase, step, parts, record):
+        if parts == _MOST_PARTS:
+            record[DIVERGING] = 1.0
+            return 0
+        parts *= 2
+        _copy(phase, spare)
+    # Detailed balance needs the way back to be split in the same way.
+    fewer = parts // 2
+    while fewer:
+        _copy(spare, phase)
+        if _leapfrog(target, memory, spare, -step, fewer, record):
+            return 0
+        fewer //= 2
+    return int(parts)
+
+
+@lean_kernel
 def _join(old: Floats, new: Floats) -> bool:
     """Extend a span by the one after it. False if the whole turns back, or either does with one step of the other."""
-    first, last = dot(old[0], old[2]), dot(new[1], new[2])
+    first, last = dot(old[_FIRST], old[_SUM]), dot(new[_LAST], new[_SUM])
     onward = (
-        first + dot(old[0], new[2]) > 0
-        and last + dot(new[1], old[2]) > 0
-        and first + dot(old[0], new[0]) > 0
-        and last + dot(new[1], old[1]) > 0
-        and dot(new[0], old[2]) + dot(new[0], new[0]) > 0
-        and dot(old[1], new[2]) + dot(old[1], old[1]) > 0
+        first + dot(old[_FIRST], new[_SUM]) > 0
+        and last + dot(new[_LAST], old[_SUM]) > 0
+        and first + dot(old[_FIRST], new[_FIRST]) > 0
+        and last + dot(new[_LAST], old[_LAST]) > 0
+        and dot(new[_FIRST], old[_SUM]) + dot(new[_FIRST], new[_FIRST]) > 0
+        and dot(old[_LAST], new[_SUM]) + dot(old[_LAST], old[_LAST]) > 0
     )
-    assign(old[1], new[1])
-    add_multiple(old[2], 1.0, new[2])
+    assign(old[_LAST], new[_LAST])
+    add_multiple(old[_SUM], 1.0, new[_SUM])
     return onward
 
 
 @kernel
 def _grow(
-    target: Target,
-    memory: Memory,
-    end: Floats,
-    step: float,
-    uniforms: Floats,
-    spans: Floats,
-    pick: Floats,
-    start_energy: float,
-    record: Floats,
-) -> tuple[float, float]:
-    """Take a step for each uniform, leaving their span in `spans[0]` and one of their phases in `pick`.
+    target: Target, memory: Memory, end: Floats, step: float, uniforms: Floats, work: Floats, record: Floats
+) -> float:
+    """Take a step for each uniform, leaving one of their phases in `work[0]` and their span in `work[2]`.
 
-    Returns their total log weight, which is minus infinity if they turn back or diverge, and the pick's potential.
+    Returns their total log weight, or minus infinity if they turn back or cannot go on.
     """
-    log_weight, picked, height = -np.inf, 0.0, 0
+    pick, spare, spans = work[0], work[1], work[2:]
+    log_weight, height = -np.inf, 0
     for leaf in range(len(uniforms)):
-        potential = _leapfrog(target, memory, end, step)
-        error = potential + 0.5 * dot(end[1], end[1]) - start_energy
-        record[N_STEPS] += 1
-        if not error < _DIVERGENT_ERROR:
-            record[DIVERGING] = 1.0
-            return -np.inf, 0.0
-        record[ACCEPTANCE] += np.exp(-max(error, 0.0))
-        log_weight = np.logaddexp(log_weight, -error)
-        if uniforms[leaf] < np.exp(-error - log_weight):
+        parts = _step(target, memory, end, step, spare, record)
+        if parts == 0:
+            return -np.inf
+        own = record[ENERGY] - _energy(end)
+        # A split step counts as rejected, so that warm-up finds a step size that seldom needs it.
+        record[ACCEPTANCE] += np.exp(min(own, 0.0)) if parts == 1 else 0.0
+        log_weight = np.logaddexp(log_weight, own)
+        if uniforms[leaf] < np.exp(own - log_weight):
             _copy(pick, end)
-            picked = potential
         for row in range(3):
-            assign(spans[height, row], end[1])
-        height += 1
+            assign(spans[height, row], end[MOMENTUM])
         # Spans of equal length join, as digits carry in a binary counter.
         carry = leaf
         while carry & 1:
-            carry, height = carry >> 1, height - 1
             if not _join(spans[height - 1], spans[height]):
-                return -np.inf, 0.0
-    return log_weight, picked
+                return -np.inf
+            carry, height = carry >> 1, height - 1
+        height += 1
+    return log_weight
 
 
 @kernel
 def transition(
-    target: Target, memory: Memory, phase: Floats, step: float, max_depth: int, uniforms: Floats, record: Floats
+    target: Target, memory: Memory, phase: Floats, step: float, choices: Floats, uniforms: Floats, record: Floats
 ) -> None:
-    """Move a phase with fresh momentum to the next draw, whose point is left in `memory`.
+    """Move a phase with fresh momentum to the next draw, whose point is left in `memory`, and fill a zeroed record.
 
-    `record` comes with the phase's log density, and leaves with all the statistics. There must be
-    `2 ** max_depth + 2 * max_depth` uniforms.
+    `choices` has two uniform numbers for each doubling that is allowed, and `uniforms` one more than there are steps.
     """
-    work = np.empty((max_depth + 5, 3, phase.shape[1]))
-    pick, whole, spans = work[2], work[3], work[4:]
-    start_energy = 0.5 * dot(phase[1], phase[1]) - record[LP]
-    record[ENERGY:] = 0.0
-    _copy(work[0], phase)
-    _copy(work[1], phase)
-    assign(whole[2], phase[1])
-    log_weight = 0.0
-    for depth in range(max_depth):
-        side = int(uniforms[2 * depth] < 0.5)
-        assign(whole[0], work[1 - side, 1])
-        assign(whole[1], work[side, 1])
-        own = uniforms[2 * max_depth + (1 << depth) : 2 * max_depth + (2 << depth)]
-        added, potential = _grow(
-            target, memory, work[side], step * (2 * side - 1), own, spans, pick, start_energy, record
+    space = np.empty((len(choices) + 6, 4, phase.shape[1]))
+    ends, whole, work, log_weight = space[:2], space[2], space[3:], 0.0
+    record[ENERGY] = _energy(phase)
+    _copy(ends[0], phase)
+    _copy(ends[1], phase)
+    assign(whole[_SUM], phase[MOMENTUM])
+    for depth in range(len(choices)):
+        side = int(choices[depth, 0] < 0.5)
+        assign(whole[_FIRST], ends[1 - side, MOMENTUM])
+        assign(whole[_LAST], ends[side, MOMENTUM])
+        added = _grow(
+            target, memory, ends[side], step * (2 * side - 1), uniforms[1 << depth : 2 << depth], work, record
         )
         if added == -np.inf:
             break
         record[DEPTH] += 1
-        if uniforms[2 * depth + 1] < np.exp(added - log_weight):
-            _copy(phase, pick)
-            record[LP] = -potential
+        if choices[depth, 1] < np.exp(added - log_weight):
+            _copy(phase, work[0])
         log_weight = np.logaddexp(log_weight, added)
-        if not _join(whole, spans[0]):
+        if not _join(whole, work[2]):
             break
-    record[ENERGY] = 0.5 * dot(phase[1], phase[1]) - record[LP]
-    record[ACCEPTANCE] /= record[N_STEPS]
-    record[STEP_SIZE] = step
-    locate(target, memory, phase[0])
+    record[LP], record[ENERGY], record[STEP_SIZE] = -phase[POTENTIAL, 0], _energy(phase), step
+    record[ACCEPTANCE] /= record[N_WHOLE_STEPS]
+    locate(target, memory, phase[POSITION])

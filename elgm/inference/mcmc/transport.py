@@ -11,6 +11,8 @@ from elgm.engine.objective import Objective, Workspace
 from elgm.engine.program import Program, as_index, run_many
 from elgm.inference.laplace import Laplace
 from elgm.inference.mcmc.density import Matrix, Transport
+from elgm.inference.mcmc.slack import fit_slack, no_slack
+from elgm.inference.mcmc.warp import Warp, invert_warp
 from elgm.inference.optimum import Optimum
 from elgm.inference.problem import Problem
 
@@ -52,21 +54,25 @@ def _as_sparse(matrix: Matrix) -> sparse.csr_array:
     return sparse.csr_array((matrix.value, matrix.column, matrix.pointer), shape=(len(matrix.first),) * 2)
 
 
-def to_noise(frame: Frame, transport: Transport, points: Floats) -> Floats:
-    """The inverse of the transport: rows of (z, theta)."""
+def to_noise(frame: Frame, transport: Transport, warp: Warp, points: Floats) -> Floats:
+    """The inverse of the transport and the warp, for rows of points."""
     theta, ordered = points[:, frame.size :], points[:, transport.component]
-    precision = transport.data_precision + run_many(frame.precisions, theta)[:, transport.component]
-    mean = (transport.offset - (_as_sparse(transport.coupling) @ ordered.T).T) * transport.reference / precision
-    return np.hstack([(ordered - mean) * np.sqrt(precision), theta])
+    prior, slack = run_many(frame.precisions, theta), transport.slack
+    weight = 1 - slack.share + slack.share / (1 + (slack.reference / prior[:, slack.leader] - 1) @ slack.elasticity)
+    precision = weight * transport.data_precision + prior[:, transport.component]
+    gain = weight * transport.reference / precision
+    mean = gain * (transport.offset - (_as_sparse(transport.coupling) @ ordered.T).T)
+    return np.hstack([(ordered - mean) * np.sqrt(precision), invert_warp(warp, theta)])
 
 
-def transport_at_mode(frame: Frame, optimum: Optimum, thetas: Floats) -> Transport:
-    """From the Laplace approximation. `thetas` are plausible values, which show whose scales are uncertain."""
+def transport_at_mode(frame: Frame, optimum: Optimum, rng: np.random.Generator) -> Transport:
+    """From the Laplace approximation, whose draws of theta show which scales are uncertain."""
     prior = run_many(frame.precisions, optimum.theta[None])[0]
     if frame.prior is None:
         return _sparse_transport(frame, optimum, prior)
+    thetas = optimum.theta + rng.standard_normal((200, len(optimum.theta))) @ _cholesky(optimum.covariance).T
     hessian, information = _data_quadratic(frame, optimum.mode[None], optimum.theta)
-    return _dense_transport(hessian, information, prior, _log_precisions(frame, thetas).std(axis=0))
+    return _dense_transport(hessian, information, prior, _log_precisions(frame, thetas))
 
 
 def transport_from_draws(frame: Frame, optimum: Optimum, points: Floats) -> Transport:
@@ -74,7 +80,7 @@ def transport_from_draws(frame: Frame, optimum: Optimum, points: Floats) -> Tran
     log_prior = _log_precisions(frame, points[:, frame.size :])
     coordinates = frame.to_inputs(points[:: -(-len(points) // _MOST_HESSIANS)])[0]
     hessian, information = _data_quadratic(frame, coordinates, optimum.theta)
-    return _dense_transport(hessian, information, np.exp(np.median(log_prior, axis=0)), log_prior.std(axis=0))
+    return _dense_transport(hessian, information, np.exp(np.median(log_prior, axis=0)), log_prior)
 
 
 def _log_precisions(frame: Frame, thetas: Floats) -> Floats:
@@ -103,9 +109,9 @@ def _mean_derivatives(objective: Objective, coordinates: Floats, theta: Floats) 
     return objective.analysis.symmetric(hessian / len(coordinates)), gradient / len(coordinates)
 
 
-def _dense_transport(hessian: Floats, information: Floats, prior: Floats, uncertainty: Floats) -> Transport:
+def _dense_transport(hessian: Floats, information: Floats, prior: Floats, log_prior: Floats) -> Transport:
     """Components with the least certain scales come first, so that the others absorb their moves."""
-    elimination = np.argsort(uncertainty.round(9), kind="stable")
+    elimination = np.argsort(log_prior.std(axis=0).round(9), kind="stable")
     factor = _cholesky((hessian + np.diag(prior))[np.ix_(elimination, elimination)])
     centre = linalg.cho_solve((factor, True), information[elimination])
     pivots, order = np.diag(factor), elimination[::-1]
@@ -113,7 +119,8 @@ def _dense_transport(hessian: Floats, information: Floats, prior: Floats, uncert
     rows, columns = np.tril_indices(len(order), -1)
     # Zeros are stored too, so that every row is consecutive.
     full = sparse.csr_array((coupling[rows, columns], (rows, columns)), shape=coupling.shape)
-    return _assemble(full, centre[::-1], pivots[::-1] ** 2, prior[order], order)
+    transport = _assemble(full, centre[::-1], pivots[::-1] ** 2, prior[order], order)
+    return transport._replace(slack=fit_slack(transport, coupling, prior[order], log_prior[:, order]))
 
 
 def _cholesky(matrix: Floats) -> Floats:
@@ -140,4 +147,4 @@ def _sparse_transport(frame: Frame, optimum: Optimum, prior: Floats) -> Transpor
 def _assemble(coupling: Any, centre: Floats, precision: Floats, prior: Floats, order: Any) -> Transport:
     matrix, data_precision = as_matrix(coupling), np.maximum(precision - prior, 0.0)
     offset = centre + _as_sparse(matrix) @ centre
-    return Transport(matrix, offset, data_precision + prior, data_precision, as_index(order))
+    return Transport(matrix, offset, data_precision + prior, data_precision, as_index(order), no_slack(len(order)))

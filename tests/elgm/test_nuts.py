@@ -1,0 +1,236 @@
+"""NUTS on posteriors with known answers, and its behaviour as an estimator."""
+
+import autograd.numpy as anp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from sklearn.exceptions import ConvergenceWarning
+
+from elgm import (
+    AGHQ,
+    AR1,
+    BYM2,
+    ICAR,
+    IID,
+    NUTS,
+    RW1,
+    RW2,
+    Column,
+    Effect,
+    Gaussian,
+    Graph,
+    HalfNormal,
+    Hyperparameter,
+    Intercept,
+    Linear,
+    Model,
+    Normal,
+    Poisson,
+    Unconstrained,
+    apply,
+    exp,
+)
+from elgm.inference.mcmc import run
+from elgm.model import noncentring
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame({"site": np.repeat(np.arange(6), 4), "copy": np.tile([0, 1], 12), "x": RNG.normal(size=24)})
+Y = 1 + 0.5 * X.x + np.sin(X.site) + RNG.normal(0, 0.7, 24)
+GRAPH = Graph.from_edges([(0, 1), (1, 2), (2, 3), (1, 3), (3, 4)], nodes=range(6))
+GROUPED = Model(Gaussian(Intercept() + IID("site"), sigma=0.7))
+
+
+class Centred(Effect):
+    """IID, as a user would write it. The sampler knows nothing of its scale."""
+
+    def log_density(self, values, levels, sigma):
+        return -0.5 * (values / sigma) ** 2 - anp.log(sigma)
+
+
+def assert_moments(fit, mean, sd, scale="natural"):
+    """Within 4.5 Monte Carlo standard errors. That of an sd allows for a kurtosis of 5."""
+    found = fit.summary(scale=scale).loc[mean.index]
+    ess = np.minimum(found.ess, fit.diagnostics_["n_draws"] / 2)
+    assert (abs(found["mean"] - mean) / sd * np.sqrt(ess)).max() < 4.5
+    assert (abs(np.log(found.sd / sd)) * np.sqrt(ess)).max() < 4.5
+
+
+def assert_distribution(fit, name, cdf):
+    """The share of draws below each of some quantiles, far tails included."""
+    column = fit.summary(scale="unconstrained").index.get_loc(name)
+    uniform, ess = cdf(fit._chains[..., column]), min(fit._ess[column], fit._tail_ess[column])
+    for p in (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99):
+        assert (uniform < p).mean() == pytest.approx(p, abs=4.5 * np.sqrt(p * (1 - p) / ess))
+
+
+def grid_cdf(grid, log_density):
+    mass = special.softmax(log_density)
+    return lambda values: np.interp(values, grid, mass.cumsum() - mass / 2)
+
+
+def test_linear_regression_without_hyperparameters_has_its_closed_form():
+    data = X.assign(year=2000 + X.x)
+    model = Model(Gaussian(Intercept(Normal(0, 1000)) + Linear(["year"], Normal(0, 1000)), sigma=0.7))
+    fit = NUTS(model, 4000, random_state=0).fit(data, Y)
+    design = np.column_stack([np.ones(24), data.year])
+    covariance = np.linalg.inv(design.T @ design / 0.49 + np.eye(2) / 1e6)
+    mean = pd.Series(covariance @ design.T @ Y / 0.49, index=["intercept", "year"])
+    assert_moments(fit, mean, np.sqrt(np.diag(covariance)))
+    assert fit.converged_ and not fit.warnings_ and not hasattr(fit, "log_evidence_")
+
+
+def test_the_structured_part_of_bym2_is_drawn_from_its_exact_conditional():
+    effect = BYM2("site", GRAPH, sigma=0.8, mixing=0.7, name="u", structured_name="s")
+    fit = NUTS(Model(Gaussian(effect, sigma=0.7)), 4000, random_state=0).fit(X, Y)
+    connected = np.r_[np.ones(5), 0]
+    spatial = np.linalg.inv(GRAPH.structure().toarray() + np.outer(connected, connected) / 0.005**2)
+    shared = 0.8 * 0.7**0.5 * spatial
+    prior = np.block([[0.64 * (0.7 * spatial + 0.3 * np.eye(6)), shared], [shared, spatial]])
+    design = np.eye(12)[X.site]
+    covariance = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / 0.49)
+    mean = pd.Series(covariance @ design.T @ Y / 0.49, index=[f"{part}[{i}]" for part in "us" for i in range(6)])
+    sd = np.sqrt(np.diag(covariance))
+    assert_moments(fit, mean, sd)
+    assert abs(fit.sample(4000)[mean.index].corr() - covariance / np.outer(sd, sd)).max(axis=None) < 0.08
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [
+        IID("site"),
+        AR1("site", replicate="copy"),
+        RW1("site"),
+        RW2("site"),
+        ICAR("site", GRAPH),
+        BYM2("site", GRAPH, replicate="copy"),
+    ],
+    ids=lambda effect: type(effect).__name__,
+)
+def test_each_effect_agrees_with_quadrature_where_laplace_is_exact(effect):
+    model = Model(Gaussian(Intercept() + effect, sigma=0.7))
+    exact = AGHQ(model, k=15).fit(X, Y).summary().query("kind == 'latent'")
+    fit = NUTS(model, 3000, random_state=1).fit(X, Y)
+    assert_moments(fit, exact["mean"], exact.sd)
+    assert fit.converged_ and fit.diagnostics_["divergences"] == 0
+
+
+@pytest.mark.parametrize(("effect", "sd", "most_draws"), [(IID, 1.5, 4000), (Centred, 1.0, 40_000)])
+def test_a_funnel_is_sampled_into_its_neck(effect, sd, most_draws):
+    """With no information in the data, this is Neal's funnel. Centred, only split steps can enter the neck."""
+    model = Model(Gaussian(effect("site", sigma=Unconstrained(Normal(0, sd))), sigma=1e8))
+    fit = NUTS(model, 4000, max_draws=most_draws, target_ess=800, random_state=0).fit(X, Y)
+    assert_distribution(fit, "site.log_sigma", stats.norm(0, sd).cdf)
+    draws = fit.sample(4000)
+    assert (draws["site[0]"] / draws["site.sigma"]).std() == pytest.approx(1, abs=0.06)
+    assert fit.converged_ and fit.diagnostics_["divergences"] == 0
+
+
+def test_eight_schools_match_brute_force():
+    """The data are from Rubin (1981)."""
+    y, se = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+    mean = (Intercept(Normal(0, 5)) + IID("school", sigma=HalfNormal(10))) / Column("se")
+    data = pd.DataFrame({"school": range(8), "se": se})
+    fit = NUTS(Model(Gaussian(mean, sigma=1.0)), 4000, random_state=0).fit(data, y / se)
+    grid = np.linspace(-12, 5, 600)
+    evidence = [stats.multivariate_normal(cov=25 + np.diag(se**2 + np.exp(2 * t))).logpdf(y) for t in grid]
+    assert_distribution(fit, "school.log_sigma", grid_cdf(grid, evidence + grid - np.exp(2 * grid) / 200))
+
+
+def test_a_skewed_posterior_matches_brute_force():
+    fit = NUTS(Model(Poisson(exp(Intercept(Normal(0, 5))))), 4000, random_state=0).fit(X, np.zeros(24))
+    grid = np.linspace(-30, 3, 4000)
+    assert_distribution(fit, "intercept", grid_cdf(grid, -24 * np.exp(grid) - grid**2 / 50))
+
+
+def test_no_latent_field_and_a_hyperparameter_that_nothing_reads():
+    unread = Hyperparameter("unread", HalfNormal(2))
+    model = Model(Gaussian(Hyperparameter("level", Normal(0, 1)), sigma=1.0), hyperparameters=[unread])
+    fit = NUTS(model, 4000, random_state=0).fit(X, Y)
+    assert_distribution(fit, "level", stats.norm(Y.sum() / 25, 0.2).cdf)
+    assert_distribution(fit, "log_unread", lambda t: stats.halfnorm(0, 2).cdf(np.exp(t)))
+
+
+def test_the_sparse_preconditioner_samples_the_same_posterior(monkeypatch):
+    monkeypatch.setattr(noncentring, "MOST_DENSE_COMPONENTS", 0)
+    model = Model(Gaussian(Intercept() + IID("copy") + BYM2("site", GRAPH, sigma=0.8, mixing=0.5), sigma=0.7))
+    exact = AGHQ(model, k=15).fit(X, Y).summary().query("kind == 'latent'")
+    fit = NUTS(model, 4000, random_state=0).fit(X, Y)
+    assert fit.diagnostics_["preconditioner"] == "sparse"
+    assert_moments(fit, exact["mean"], exact.sd)
+
+
+def test_results_follow_the_seed_and_not_the_workers():
+    one, two, other = (NUTS(GROUPED, n_jobs=n, random_state=seed).fit(X, Y) for n, seed in ((1, 3), (2, 3), (1, 4)))
+    np.testing.assert_array_equal(one._chains, two._chains)
+    assert one.diagnostics_ == two.diagnostics_
+    assert not np.array_equal(one._chains[:, 0], other._chains[:, 0])
+    assert len(np.unique(one._chains[:, 0, 0])) == 4
+
+
+def test_chains_run_on_until_the_targets_hold():
+    fit = NUTS(GROUPED, 10, target_ess=1500, target_rhat=1.005, random_state=0).fit(X, Y)
+    found, summary = fit.diagnostics_, fit.summary()
+    assert min(found["min_ess"], found["min_tail_ess"]) >= 1500 and found["max_rhat"] <= 1.005
+    assert (summary.ess.min(), summary.rhat.max()) == (found["min_ess"], found["max_rhat"])
+    assert {values.shape for values in fit._sample_stats.values()} == {(4, found["n_draws"] // 4)}
+
+
+def test_reaching_the_limit_warns_and_names_a_parameter():
+    with pytest.warns(ConvergenceWarning, match=r"after 1200 draws, the ESS of (site|intercept).*Raise max_draws"):
+        fit = NUTS(GROUPED, target_ess=1e5, max_draws=1200, random_state=0).fit(X, Y)
+    assert not fit.converged_
+
+
+def test_a_cliff_makes_divergences_which_are_counted_and_deny_convergence():
+    model = Model(Gaussian(apply(lambda x: x + 100 * (x > 0.5), Intercept(Normal(0, 1))), sigma=1.0))
+    with pytest.warns(ConvergenceWarning, match="transitions diverged"):
+        fit = NUTS(model, target_ess=10, target_rhat=2, random_state=0).fit(X[:1], [0.0])
+    assert fit.diagnostics_["divergences"] == fit._sample_stats["diverging"].sum() > 10
+    assert not fit.converged_
+
+
+def test_sample_thins_evenly_and_repeats_only_beyond_the_chains():
+    fit = NUTS(GROUPED, 2000, random_state=0).fit(X, Y)
+    stored = fit._chains[..., 0]
+    drawn = fit.sample(400).iloc[:, 0]
+    assert [np.isin(drawn, chain).sum() for chain in stored] == [100] * 4
+    assert drawn.equals(fit.sample(400).iloc[:, 0]) and not drawn.equals(fit.sample(400, random_state=1).iloc[:, 0])
+    np.testing.assert_array_equal(np.sort(fit.sample(stored.size).iloc[:, 0]), np.sort(stored, axis=None))
+    with pytest.warns(UserWarning, match=f"hold {stored.size} draws, so some repeat"):
+        assert len(fit.sample(stored.size + 1)) == stored.size + 1
+
+
+def test_long_chains_are_stored_thinned(monkeypatch):
+    settings = {"n_draws": 400, "target_ess": 1e6, "max_draws": 4004, "random_state": 0}
+    with pytest.warns(ConvergenceWarning):
+        whole = NUTS(GROUPED, **settings).fit(X, Y)
+        monkeypatch.setattr(run, "MOST_STORED_VALUES", 8000)
+        thinned = NUTS(GROUPED, **settings).fit(X, Y)
+    step = thinned.diagnostics_["thinning"]
+    assert step > 1 and thinned._chains.size <= 8100
+    np.testing.assert_array_equal(thinned._chains, whole._chains[:, ::step])
+    np.testing.assert_array_equal(thinned._sample_stats["energy"], whole._sample_stats["energy"][:, ::step])
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("n_draws", 0),
+        ("n_chains", 1.5),
+        ("n_warmup", 5),
+        ("max_draws", None),
+        ("max_depth", 40),
+        ("target_ess", np.nan),
+        ("target_rhat", 1.0),
+        ("target_accept", "high"),
+    ],
+)
+def test_bad_settings_are_refused_by_name(name, value):
+    with pytest.raises(ValueError, match=f"{name} must be"):
+        NUTS(GROUPED, **{name: value}).fit(X, Y)
+
+
+def test_a_model_without_parameters_is_refused():
+    with pytest.raises(ValueError, match="no parameter"):
+        NUTS(Model(Gaussian(Column("x"), sigma=1.0))).fit(X, Y)
