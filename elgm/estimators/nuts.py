@@ -129,7 +129,7 @@ class NUTS(Estimator):
         trace, convergence = run_to_goal(chains, goal, lambda points: noncentring.to_parameters(points, rng))
         self._ess, self._tail_ess, self._rhat = convergence
         self._chains, records = trace.stored()
-        self._sample_stats = {
+        self._sample_stats: dict[str, np.ndarray] = {
             name: records[..., i].astype(_STATISTIC_TYPES.get(name, float)) for i, name in enumerate(STATISTICS)
         }
         self._judge_mixing(trace.length * self.n_chains)

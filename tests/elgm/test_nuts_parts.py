@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from elgm.inference.mcmc.warp import fit_warp, invert_warp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, stats
@@ -16,6 +15,7 @@ from elgm.inference.mcmc.convergence import assess
 from elgm.inference.mcmc.density import evaluate_rows
 from elgm.inference.mcmc.metric import learn_metric, to_positions
 from elgm.inference.mcmc.transport import to_noise
+from elgm.inference.mcmc.warp import fit_warp, invert_warp
 from elgm.model.noncentring import Noncentring
 
 quick = settings(derandomize=True, deadline=None, max_examples=15, database=None)

@@ -126,7 +126,7 @@ def _dense_transport(hessian: Floats, information: Floats, prior: Floats, log_pr
 def _cholesky(matrix: Floats) -> Floats:
     """The factor of the matrix or, if it is not positive definite, of that with its eigenvalues' absolute values."""
     try:
-        return np.linalg.cholesky(matrix)
+        return np.asarray(np.linalg.cholesky(matrix), dtype=np.float64)
     except np.linalg.LinAlgError:
         scale = np.sqrt(abs(np.diag(matrix)))
         values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
