@@ -22,8 +22,8 @@ class LaplaceImportance(MixtureEstimator):
 
     Parameters
     ----------
-    n_nodes : int, default 512
-        At least 64. Powers of two spread most evenly.
+    n_nodes : int, default 384
+        At least 64.
     max_nodes : int, optional
         The most nodes, when they are poor. By default four times `n_nodes`.
     model, correction, max_iter, tol, start, solver, n_jobs, random_state
@@ -33,7 +33,7 @@ class LaplaceImportance(MixtureEstimator):
     def __init__(
         self,
         model: Model,
-        n_nodes: int = 512,
+        n_nodes: int = 384,
         *,
         max_nodes: int | None = None,
         correction: bool = True,

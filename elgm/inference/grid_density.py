@@ -62,11 +62,9 @@ class GridDensity:
         points, cell, rows = np.empty_like(uniform), np.empty(uniform.shape, dtype=np.int64), np.arange(len(uniform))
         for step in reversed(self._conditionals):
             j = step.coordinate
-            log_mass = np.zeros((len(uniform), self.single.shape[1]))
-            for others, table in step.terms:
-                log_mass += table[tuple(cell[:, k] for k in others)]
+            log_mass = np.atleast_2d(sum(table[tuple(cell[:, k] for k in others)] for others, table in step.terms))
             mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
-            below = mass.cumsum(axis=1)
+            mass, below, _ = np.broadcast_arrays(mass, mass.cumsum(axis=1), rows[:, None])
             target = uniform[:, j] * below[:, -1]
             found = cell[:, j] = np.minimum((below <= target[:, None]).sum(axis=1), mass.shape[1] - 1)
             inside = np.clip(1 - (below[rows, found] - target) / mass[rows, found], 1e-9, 1 - 1e-9)

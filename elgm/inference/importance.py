@@ -103,9 +103,8 @@ def sample_importance(
         reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(points))
         if reliable or len(points) >= max_nodes:
             break
-    uniform = _sobol(4096, size, [0])
-    candidates = [sampler.theta(proposal.sample(uniform)) for proposal in (sampler.proposal(1.0), main)]
-    marginals = _marginals(candidates, nodes.theta, special.softmax(log_weight))
+    smooth_draws = sampler.theta(sampler.proposal(1.0).sample(_sobol(4096, size, [0])))
+    marginals = _marginals(smooth_draws, nodes.theta, special.softmax(log_weight))
     known = {node: own for node, own in enumerate(moments) if own is not None}
     return Importance(nodes, log_weight, known, marginals, ess, pareto_k, number, reliable)
 
@@ -159,22 +158,21 @@ def _weigh(nodes: Nodes, log_ratio: Floats) -> tuple[Floats, float, float]:
     return log_weight, float(1 / (special.softmax(log_weight) ** 2).sum()), pareto_k
 
 
-def _marginals(candidates: list[Floats], theta: Floats, weight: Floats) -> list[tuple[Floats, Floats]]:
+def _marginals(smooth_draws: Floats, theta: Floats, weight: Floats) -> list[tuple[Floats, Floats]]:
     """Each hyperparameter's log density on a grid, from a smooth map of normal scores to its quantiles.
 
     Draws from a fitted proposal give smoother quantiles than the nodes do, but only the nodes are sure to be right.
-    So the first candidate that agrees with them is taken, or else they are.
+    So those draws are taken only where they agree with the nodes.
     """
     scores, fine = np.linspace(-3, 3, 17), np.linspace(-4.5, 4.5, 601)
     levels, inside, tables = special.ndtr(scores), np.clip(fine, -3, 3), []
     for j, values in enumerate(theta.T):
         order = np.argsort(values)
         below = np.cumsum(weight[order]) - weight[order] / 2
-        for quantiles in (np.quantile(draws[:, j], levels) for draws in candidates):
-            noise = np.sqrt(levels * (1 - levels) * (weight @ weight))
-            if (abs(np.interp(quantiles, values[order], below) - levels) < 3 * noise + weight @ weight).all():
-                break
-        else:
+        quantiles = np.quantile(smooth_draws[:, j], levels)
+        gaps = (values[:, None] <= quantiles) - levels
+        variance = np.maximum(weight**2 @ gaps**2, levels * (1 - levels) * (weight @ weight))
+        if (abs(weight @ gaps) > 2.5 * np.sqrt(variance)).any():
             quantiles = np.interp(levels, below, values[order]) + 1e-3 * values.std() * scores
         curve = PchipInterpolator(scores, quantiles)
         slope = np.maximum(curve(inside, 1), 0.5 * np.diff(quantiles).min() / (scores[1] - scores[0]))

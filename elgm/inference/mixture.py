@@ -12,7 +12,7 @@ from elgm.inference.laplace import Laplace
 from elgm.inference.parallel import Runner
 
 # Summaries of a larger grid take its modes exactly, and its Gaussians' slowly varying shapes from this many nodes.
-_MOST_SUMMARY_NODES = 1500
+_MOST_SUMMARY_NODES = 750
 _NODES_PER_TASK = 16
 
 

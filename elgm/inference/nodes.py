@@ -10,8 +10,8 @@ from elgm.errors import FitError
 from elgm.inference.laplace import Laplace, Point
 from elgm.inference.parallel import Runner
 
-# A node's log density is then right to about 1e-3, which moves its weight by 0.1%.
-NODE_TOLERANCE = 1e-3
+# A node's log density is then right to about 0.002, which moves its weight by 0.2%.
+NODE_TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from elgm.inference.parallel import Runner
 
 _DISTANCES = (1.5, 3.0, 6.0, 12.0, 24.0)
 _ENOUGH_DROP = 4.0
-_TOLERANCE = 3e-3
+_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ def test_a_skewed_posterior_matches_brute_force():
     evidence, effect, scale = brute_force(X, y)
     fit = elgm.LaplaceImportance(model, random_state=0).fit(X, y)
     summary = fit.summary(scale="unconstrained")[["mean", "sd"]]
-    assert fit.converged_ and fit.diagnostics_["ess"] > 400
+    assert fit.converged_ and fit.diagnostics_["ess"] > 0.8 * fit.n_nodes
     assert fit.log_evidence_ == pytest.approx(evidence, abs=0.01)
     np.testing.assert_allclose(summary.loc["group[0]"], effect, atol=0.01)
     np.testing.assert_allclose(summary.loc["group.log_sigma"], scale, atol=0.04)
@@ -66,12 +66,12 @@ def test_the_seed_decides_the_fit_and_the_workers_do_not():
 
 
 def test_poor_weights_bring_more_nodes_and_then_a_warning():
-    # The data fix only the length of eight hyperparameters: a thin shell, which no product of pairs can follow.
-    parts = [elgm.Hyperparameter(f"t{i}", elgm.Normal(0.3, 1)) for i in range(8)]
-    model = elgm.Model(elgm.Gaussian(sum(part**2 for part in parts), sigma=0.02))
+    # The data fix only the length of twelve hyperparameters: a thin shell, which no product of pairs can follow.
+    parts = [elgm.Hyperparameter(f"t{i}", elgm.Normal(0.1, 1)) for i in range(12)]
+    model = elgm.Model(elgm.Gaussian(sum(part**2 for part in parts), sigma=0.1))
     with pytest.warns(ConvergenceWarning, match="importance weights are poor"):
-        fit = elgm.LaplaceImportance(model, 64, max_nodes=200, random_state=0).fit(pd.DataFrame(index=[0]), [6.0])
-    assert fit.diagnostics_["n_nodes"] == 200
+        fit = elgm.LaplaceImportance(model, 512, max_nodes=600, random_state=0).fit(pd.DataFrame(index=[0]), [12.0])
+    assert fit.diagnostics_["n_nodes"] == 600
     assert not fit.converged_
 
 

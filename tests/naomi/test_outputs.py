@@ -182,7 +182,10 @@ def test_fitted_values_stand_beside_their_observations(results, rate):
     np.testing.assert_allclose(fitted["anc_art_coverage"]["observed"], anc["on_art"] / anc["positive"])
     np.testing.assert_allclose(fitted["survey_prevalence"]["mean"], rate("survey_prevalence")[:-1].mean(axis=0))
     for source in "art", "anc_prevalence":
-        np.testing.assert_allclose(fitted[source]["mean"], fitted[source]["observed"], rtol=0.15)
+        rows = fitted[source]
+        counts = rows["observed"] if source == "art" else rows["observed"] * rows["size"]
+        # Each count has a parameter almost to itself, so the fit is well within the count's sampling error.
+        assert (abs(rows["mean"] / rows["observed"] - 1) < 2 / np.sqrt(counts)).all()
 
 
 def test_results_do_not_depend_on_chunks_or_threads(fit, results, monkeypatch):
