@@ -6,7 +6,7 @@ from typing import Any
 import numba
 
 _SHARED: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_LEAN = _SHARED | {"_nrt": False}
+_LEAN: dict[str, Any] = _SHARED | {"_nrt": False}
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning, as failures are found by them.
 _REORDER, _KEEP_ORDER = {"contract", "reassoc", "nsz"}, {"contract"}
 

@@ -121,7 +121,8 @@ def test_the_manuals_example_fits_several_countries(client, tmp_path):
     with distributed.get_task_stream() as stream:
         tables = example["fit_countries"](cases)
     assert any(task["key"].startswith("elgm-") for task in stream.data)
-    pd.testing.assert_frame_equal(tables[1], example["fit_country"](cases[1]), check_exact=True)
+    # A process that has just compiled the kernels rounds differently from one that read them from the cache.
+    pd.testing.assert_frame_equal(tables[1], example["fit_country"](cases[1]), rtol=1e-6)
     assert not tables[0]["mean"].equals(tables[1]["mean"])
 
 
