@@ -14,8 +14,8 @@ from elgm.inference.problem import Problem, name_direction
 TIGHT = 1e-8
 # Rounding error may keep a badly scaled problem from TIGHT. A search that stalls below this has converged.
 _STALLED = 1e-4
-# Where the Hessian is indefinite, its convex part guides. Beyond _FAR the true one is not worth another try, and
-# within _NEAR only the true one can tell a mode from a saddle.
+# Where the Hessian is indefinite, its convex part guides. The true one is tried again when the step has halved and is
+# within _FAR. Within _NEAR only the true one can tell a mode from a saddle.
 _FAR, _NEAR = 5.0, 0.1
 _MOST_FACTORISATIONS = 100
 
@@ -60,7 +60,7 @@ class Laplace:
         workspace, theta = self.workspace, np.array(theta, dtype=np.float64)
         self._assembled = None
         energy = self._begin(start, theta, stage)
-        previous, damping, far = np.inf, 1e-3, False
+        previous, damping, far, retry_within = np.inf, 1e-3, False, _FAR
         for _ in range(_MOST_FACTORISATIONS):
             if guide is not None:
                 energy = workspace.descend(energy, guide, 0.5 * tolerance)
@@ -74,8 +74,11 @@ class Laplace:
                 previous = length
                 continue
             guide, previous, was_far = workspace.solver.factorise(workspace.convex_hessian()), np.inf, far
-            far = guide is not None and _length(guide, gradient) > _FAR
-            if guide is not None and (was_far or _length(guide, gradient) > _NEAR):
+            length = 0.0 if guide is None else _length(guide, gradient)
+            if not was_far:
+                retry_within = float(np.clip(length / 2, _NEAR, _FAR))
+            far = length > retry_within
+            if guide is not None and (was_far or length > _NEAR):
                 continue
             hessian = workspace.hessian()
             guide, damping = self._damp(hessian, damping / 100, theta, stage)

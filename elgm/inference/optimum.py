@@ -9,6 +9,7 @@ from elgm.errors import FitError
 from elgm.inference.laplace import TIGHT, Laplace, Point
 from elgm.inference.parallel import Runner, progress_bar
 from elgm.inference.problem import Problem, name_direction
+from elgm.inference.secants import Secants
 
 _STAGE = "the search for the hyperparameters' mode"
 _LONGEST_STEP = 2.0
@@ -50,13 +51,14 @@ def find_optimum(runner: Runner, start: Floats, max_iter: int, tolerance: float)
     if not np.isfinite(current.gradient).all():
         raise FitError(f"The gradient is not finite at the start of {_STAGE}, at {problem.describe(start)}.")
     covariance, iterations = np.diag(1 / np.maximum(abs(current.gradient), 1.0)), 0
-    for _ in range(6):
-        current, covariance, steps = _climb(laplace, current, covariance, max_iter - iterations, tolerance)
+    for attempt in range(6):
+        secants = Secants(covariance, problem.has_units, measured=attempt > 0)
+        current, steps = _climb(laplace, current, secants, max_iter - iterations, tolerance)
         iterations += steps
         if current.point.error > _EXACT:
             point = laplace.evaluate(current.point.theta, current.point.mode, _STAGE, current.point.factor, _EXACT)
             current = _Iterate(point, laplace.expand(point).gradient)
-        curvature = _curvature(runner, current, covariance)
+        curvature = _curvature(runner, current, secants.covariance)
         covariance, weak, lowest = _invert(problem, curvature)
         distance = float(np.sqrt(current.gradient @ covariance @ current.gradient))
         if iterations >= max_iter:
@@ -85,29 +87,19 @@ def find_optimum(runner: Runner, start: Floats, max_iter: int, tolerance: float)
 
 
 def _climb(
-    laplace: Laplace, current: _Iterate, covariance: Floats, max_iter: int, tolerance: float
-) -> tuple[_Iterate, Floats, int]:
+    laplace: Laplace, current: _Iterate, secants: Secants, max_iter: int, tolerance: float
+) -> tuple[_Iterate, int]:
     with progress_bar("Finding the mode") as bar:
         for iteration in range(max_iter):
-            direction = covariance @ current.gradient
+            direction = secants.covariance @ current.gradient
             distance = float(np.sqrt(abs(current.gradient @ direction)))
             following = _line_search(laplace, current, direction, distance) if distance > tolerance else None
             if following is None:
-                return current, covariance, iteration
-            move, change = following.point.theta - current.point.theta, current.gradient - following.gradient
-            covariance, current = _update(covariance, move, change), following
+                return current, iteration
+            secants.learn(following.point.theta - current.point.theta, current.gradient - following.gradient)
+            current = following
             bar.update()
-    return current, covariance, max_iter
-
-
-def _update(covariance: Floats, move: Floats, change: Floats) -> Floats:
-    """BFGS, scaled up first when the step proved too short, which the plain update is slow to learn."""
-    bend = move @ change
-    if bend <= 1e-10 * np.linalg.norm(move) * np.linalg.norm(change):
-        return 2 * covariance
-    covariance = covariance * np.clip(bend / (change @ covariance @ change), 1.0, 2.0)
-    projector = np.eye(len(move)) - np.outer(move, change) / bend
-    return projector @ covariance @ projector.T + np.outer(move, move) / bend
+    return current, max_iter
 
 
 def _line_search(laplace: Laplace, current: _Iterate, direction: Floats, distance: float) -> _Iterate | None:

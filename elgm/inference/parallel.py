@@ -26,6 +26,8 @@ Tasks = Sequence[tuple[Any, ...]]
 # Threads start at once but take turns at CHOLMOD, which holds the GIL. Processes repay their start only on long work.
 _SECONDS_WORTH_THREADS = 0.02
 _SECONDS_WORTH_PROCESSES = 10.0
+# Each process also loads its own copy of the problem, which takes time and memory in proportion to an evaluation.
+_EVALUATIONS_WORTH_PROCESSES = 200
 
 
 def progress_bar(label: str, total: int | None = None) -> tqdm:
@@ -49,16 +51,18 @@ class Runner:
     def map(self, function: Callable[..., Result], tasks: Tasks, evaluations: float, label: str) -> list[Result]:
         """The results in order. `evaluations` is roughly how many Laplace evaluations all the tasks cost."""
         results = []
-        running: Any = self._start(function, tasks, evaluations * evaluation_seconds(self.problem))
+        running: Any = self._start(function, tasks, evaluations)
         with one_blas_thread(), progress_bar(label, len(tasks)) as bar, closing(running):
             for result in running:
                 results.append(result)
                 bar.update()
         return results
 
-    def _start(self, function: Callable[..., Result], tasks: Tasks, seconds: float) -> Iterator[Result]:
+    def _start(self, function: Callable[..., Result], tasks: Tasks, evaluations: float) -> Iterator[Result]:
+        seconds = evaluations * evaluation_seconds(self.problem)
+        is_long = seconds > _SECONDS_WORTH_PROCESSES and evaluations > _EVALUATIONS_WORTH_PROCESSES
         n_jobs = get_active_backend()[1] if self.n_jobs is None else self.n_jobs
-        backend = get_active_backend(prefer="processes" if seconds > _SECONDS_WORTH_PROCESSES else "threads")[0]
+        backend = get_active_backend(prefer="processes" if is_long else "threads")[0]
         if type(backend).__name__ == "DaskDistributedBackend" and n_jobs != 1 and tasks:
             return self._on_cluster(backend, function, tasks)
         n_jobs = backend.default_n_jobs if n_jobs is None else n_jobs

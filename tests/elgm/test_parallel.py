@@ -65,7 +65,8 @@ def test_processes_keep_the_problem_and_stay_light(serial, monkeypatch, tmp_path
         return os.getpid(), laplace.problem.copy, {"pandas", "sklearn"} & set(sys.modules)
 
     runner = Runner(serial._problem, 2)
-    seen = runner.map(report, [()] * 20, 1, "") + runner.map(report, [()] * 20, 1, "")
+    assert set(runner.map(lambda _: os.getpid(), [()] * 20, 20, "")) == {os.getpid()}
+    seen = runner.map(report, [()] * 20, 1000, "") + runner.map(report, [()] * 20, 1000, "")
     processes, copies, heavy = zip(*seen, strict=True)
     assert os.getpid() not in processes
     assert len(set(copies)) == len(set(processes))
