@@ -1,6 +1,6 @@
 """The benchmark. Run it on a quiet machine:
 
-    python -m tests.benchmarks [speed] [pca] [scale] [glmm] [accuracy]
+    python -m tests.benchmarks [speed] [pca] [scale] [large] [glmm] [accuracy]
 
 With no argument it runs every part. `speed` and `glmm` need R: see baselines.py.
 """
@@ -104,17 +104,23 @@ def pca():
         sys.exit("PCA-AGHQ does not match the reference.")
 
 
-def scale():
-    rows = {}
+def fit_simulated(size, method, repeats=1):
     with tempfile.TemporaryDirectory() as scratch:
-        for size in (32, 161, 320, 774):
-            run_command("simulate", "--districts", size, "--out", Path(scratch, str(size)), "--seed", 1)
-            case = Path(scratch, str(size), "case.toml")
-            rows[size] = fit_case(case, "--method", "eb", repeats=3 if size == 32 else 1)
+        run_command("simulate", "--districts", size, "--out", Path(scratch, "country"), "--seed", 1)
+        return fit_case(Path(scratch, "country", "case.toml"), "--method", method, repeats=repeats)
+
+
+def scale():
+    rows = {size: fit_simulated(size, "eb", 3 if size == 32 else 1) for size in (32, 161, 320, 774)}
     table = pd.DataFrame(rows).drop("converged").astype(float)
     rows["774 / 32"] = (table[774] / table[32]).to_dict()
     rows["exponent"] = table.apply(lambda row: np.polyfit(np.log(list(table)), np.log(row), 1)[0], axis=1).to_dict()
     show("Empirical Bayes on simulated countries, with all outputs from 1,000 draws: seconds", rows)
+
+
+def large():
+    runs = [(161, "importance"), (774, "importance"), (161, "nuts")]
+    show("The slower methods on simulated countries: seconds", {run: fit_simulated(*run) for run in runs})
 
 
 def glmm():
@@ -159,7 +165,7 @@ def accuracy():
         show(f"{case}: errors against long MCMC, at 4,000 draws", rows)
 
 
-PARTS = {part.__name__: part for part in (speed, pca, scale, glmm, accuracy)}
+PARTS = {part.__name__: part for part in (speed, pca, scale, large, glmm, accuracy)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -37,6 +37,12 @@ def test_the_modelling_guide():
     assert isinstance(names["search"].best_params_["fit__model__clinic__sigma"], elgm.PCSigma)
 
 
+def test_the_readmes_model():
+    names = run("../README.md")
+    np.testing.assert_allclose(names["mean"][:4] / 200, [0.05, 0.1, 0.15, 0.2], atol=0.03)
+    assert (names["sd"] > 0).all()
+
+
 @pytest.fixture(scope="module")
 def extending():
     return run("extending.md")
