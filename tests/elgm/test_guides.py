@@ -39,7 +39,7 @@ def test_the_modelling_guide():
 
 def test_the_readmes_model():
     names = run("../README.md")
-    np.testing.assert_allclose(names["mean"][:4] / 200, [0.05, 0.1, 0.15, 0.2], atol=0.03)
+    np.testing.assert_allclose(names["mean"][:4], [0.05, 0.1, 0.15, 0.2], atol=0.03)
     assert (names["sd"] > 0).all()
 
 
