@@ -6,7 +6,7 @@ from scipy import sparse
 from elgm.engine.descent import descend
 from elgm.engine.functions import PRODUCT, Floats
 from elgm.engine.hessian import assemble, assemble_backward, plan_hessian
-from elgm.engine.program import Program, new_state, second_order_sweep, value_and_gradient
+from elgm.engine.program import Program, new_state, read_outputs, second_order_sweep, value_and_gradient
 from elgm.engine.solvers import Analysis, Factor, Solver
 
 
@@ -47,6 +47,16 @@ class Workspace:
         """In the variables and then the parameters."""
         return self._state.adjoint[: self._n_inputs].copy()
 
+    @property
+    def partials(self) -> Floats:
+        return self._state.partial.copy()
+
+    def read(self, outputs: Program) -> Floats:
+        """The outputs of another program on the same nodes."""
+        values = np.empty(len(outputs.output_constant))
+        read_outputs(outputs, self._state, values)
+        return values
+
     def descend(self, value: float, factor: Factor, tolerance: float) -> float:
         """Go downhill from the point with this value, while the factor is a useful guide. Returns the new value."""
         return descend(self.objective.program, self._state, factor.analysis.pattern, factor.values, value, tolerance)
@@ -76,6 +86,16 @@ class Workspace:
         assemble_backward(plan, self._work, seed, adjoint)
         partial, curvature = adjoint[1 : plan.size[0]], adjoint[plan.size[0] : plan.size[1]]
         return self._sweep(np.zeros(self._n_inputs), partial, curvature)
+
+    def mean_offsets(self, outputs: Program) -> Floats:
+        """Such outputs' means less their values, to second order, if the variables are normal with precision H.
+
+        Call it straight after `half_log_determinant_gradient`, whose sweep leaves that for every node.
+        """
+        values = np.empty(len(outputs.output_constant))
+        without_constants = outputs._replace(output_constant=np.zeros(len(values)))
+        read_outputs(without_constants, self._state._replace(value=self._state.scratch), values)
+        return values
 
     def _sweep(self, direction: Floats, partial_seed: Floats, curvature_seed: Floats) -> Floats:
         result = np.zeros(len(self._state.value))

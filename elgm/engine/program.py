@@ -79,6 +79,24 @@ def compile_program(tape: Tape, inputs: Ints, outputs: Rows) -> Program:
     )
 
 
+def select_outputs(program: Program, start: int, stop: int) -> Program:
+    """The same nodes with a run of the outputs, so that either program can read the other's state."""
+    pointer = program.output_pointer[start : stop + 1]
+    return program._replace(
+        output_pointer=pointer - pointer[0],
+        output_node=program.output_node[pointer[0] : pointer[-1]],
+        output_weight=program.output_weight[pointer[0] : pointer[-1]],
+        output_constant=program.output_constant[start:stop],
+    )
+
+
+def linearise(program: Program, partial: Floats) -> Program:
+    """The program that multiplies by the Jacobian, at the point with these local derivatives."""
+    steps = program.steps.copy()
+    steps[:, 0] = LINEAR
+    return program._replace(steps=steps, scale=partial, output_constant=np.zeros(len(program.output_constant)))
+
+
 def new_state(program: Program, partial: Floats | None = None) -> State:
     """Working memory for one thread. `partial` lets the caller choose where that array lives."""
     size = len(program.power)

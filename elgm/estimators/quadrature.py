@@ -21,7 +21,8 @@ class EmpiricalBayes(MixtureEstimator):
     model, max_iter, tol, start, solver, n_jobs, random_state
         As for `Estimator`.
     correction : bool, default True
-        Shift the Gaussian from the mode towards the mean, by a second-order term.
+        Shift the Gaussian from the mode towards the mean, by a second-order term, and bend its draws to follow
+        precise normal observations of a nonlinear mean.
 
     Examples
     --------

@@ -21,6 +21,7 @@ class Moments:
     mean: Floats
     variance: Floats
     limited: Ints
+    ridge_offset: Floats  # Empty without the correction, and NaN where that failed.
 
 
 def node_moments(laplace: Laplace, point: Point, correction: bool, expansion: Expansion | None = None) -> Moments:
@@ -29,14 +30,14 @@ def node_moments(laplace: Laplace, point: Point, correction: bool, expansion: Ex
     mode, nothing = problem.to_latent(point.mode), np.zeros(0, dtype=np.int64)
     if not correction:
         inverse = point.factor.selected_inverse() if expansion is None else expansion.inverse
-        return Moments(mode, problem.latent_variance(inverse), nothing)
+        return Moments(mode, problem.latent_variance(inverse), nothing, np.zeros(0))
     expansion = expansion or laplace.expand(point)
     variance, shift = problem.latent_variance(expansion.inverse), problem.to_latent(expansion.shift)
     sd = np.sqrt(variance)
     if not np.isfinite(shift).all():
-        return Moments(mode, variance, np.arange(len(mode)))
+        return Moments(mode, variance, np.arange(len(mode)), np.full_like(expansion.ridge_offset, np.nan))
     limited = _limit(laplace, point, shift, sd)
-    return Moments(mode + shift, variance, limited)
+    return Moments(mode + shift, variance, limited, expansion.ridge_offset)
 
 
 def _limit(laplace: Laplace, point: Point, shift: Floats, sd: Floats) -> Ints:

@@ -43,6 +43,7 @@ class Expansion:
     gradient: Floats  # Of the log density, in theta.
     shift: Floats  # The mean of the coordinates less their mode, to second order.
     inverse: Floats  # The inverse Hessian, on the Hessian's pattern.
+    ridge_offset: Floats  # What curvature adds, on average, to each of the problem's `ridge_means`.
 
 
 class Laplace:
@@ -105,12 +106,13 @@ class Laplace:
         self._assembled = None
         inverse = point.factor.selected_inverse()
         pull, slope = workspace.half_log_determinant_gradient(inverse), workspace.gradient
+        ridge_offset = workspace.mean_offsets(self.problem.ridge_means)
         shift = -point.factor.solve(pull[:size])
         # The second term allows for what is left of the gradient at the mode.
         through_mode = workspace.hessian_times(
             np.concatenate([shift - point.factor.solve(slope[:size]), np.zeros(len(point.theta))])
         )
-        return Expansion(-(slope + pull + through_mode)[size:], shift, inverse)
+        return Expansion(-(slope + pull + through_mode)[size:], shift, inverse, ridge_offset)
 
     def energy(self, coordinates: Floats, theta: Floats) -> float:
         """The energy anywhere, or infinity. `workspace.gradient` is then its gradient."""

@@ -10,6 +10,7 @@ from elgm.engine.rows import Ints
 from elgm.inference.correction import Moments, node_moments
 from elgm.inference.laplace import Laplace
 from elgm.inference.parallel import Runner
+from elgm.inference.ridges import follow_ridges
 
 # Summaries of a larger grid take its modes exactly, and its Gaussians' slowly varying shapes from this many nodes.
 _MOST_SUMMARY_NODES = 750
@@ -81,13 +82,17 @@ class Mixture:
 
 
 def _visit_nodes(laplace: Laplace, visits: list[tuple], correction: bool) -> list[tuple[Moments, Floats]]:
-    results = []
+    results, problem = [], laplace.problem
     for theta, mode, moments, count, seed, balanced in visits:
         point = laplace.restore(theta, mode)
         moments = moments or node_moments(laplace, point, correction)
         noise = np.random.default_rng(seed).standard_normal((count, len(mode)))
         noise = _balance(noise) if balanced else noise
-        results.append((moments, moments.mean + laplace.problem.to_latent(point.factor.correlate(noise))))
+        draws = point.factor.correlate(noise)
+        draws += problem.to_coordinates(moments.mean)
+        if count and len(moments.ridge_offset):
+            follow_ridges(laplace, point, moments.ridge_offset, draws)
+        results.append((moments, problem.to_latent(draws)))
     return results
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from elgm.engine.functions import Floats
 from elgm.engine.objective import Objective
+from elgm.engine.program import Program
 from elgm.engine.rows import ranges
 
 
@@ -18,6 +19,9 @@ class Problem:
     """The energy -log p(y, x, theta), in theta and coordinates z, where the latent field is basis @ z."""
 
     objective: Objective
+    # Of the normal observations whose means are nonlinear. Both share the objective's nodes.
+    ridge_means: Program
+    ridge_variances: Program
     basis: sparse.csr_array
     inverse_basis: sparse.csr_array
     latent_names: list[str]

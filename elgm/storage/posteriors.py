@@ -85,6 +85,7 @@ def _describe_nodes(fit: MixtureEstimator) -> Record:
             "mean": np.reshape([moments.mean for moments in known.values()], shape),
             "variance": np.reshape([moments.variance for moments in known.values()], shape),
             "limited": [moments.limited.tolist() for moments in known.values()],
+            "ridge_offset": np.reshape([m.ridge_offset for m in known.values()], (len(known), _n_ridges(fit))),
         },
     }
 
@@ -98,9 +99,17 @@ def _restore_nodes(fit: MixtureEstimator, record: Record) -> None:
         correction=record["correction"],
     )
     means, variances = (shaped(known[key], len(known["node"]), problem.n_latent) for key in ("mean", "variance"))
-    for node, mean, variance, limited in zip(known["node"], means, variances, known["limited"], strict=True):
-        fit._mixture._moments[node] = Moments(mean, variance, np.array(limited, dtype=np.int64))
+    n_ridges = _n_ridges(fit)
+    offsets = shaped(known["ridge_offset"], len(means), n_ridges) if n_ridges else np.zeros((len(means), 0))
+    for node, mean, variance, limited, offset in zip(
+        known["node"], means, variances, known["limited"], offsets, strict=True
+    ):
+        fit._mixture._moments[node] = Moments(mean, variance, np.array(limited, dtype=np.int64), offset)
     fit._hyper_tables = record["marginals"]
+
+
+def _n_ridges(fit: MixtureEstimator) -> int:
+    return len(fit._problem.ridge_means.output_constant) if fit._mixture.correction else 0
 
 
 def _restore_chains(fit: Any, record: Record) -> None:

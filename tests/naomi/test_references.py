@@ -108,6 +108,7 @@ def test_importance_agrees_with_mcmc_on_malawi():
     assert worst(scores, "mean error") <= 0.08
     assert worst(scores, "exceedance") <= 0.012
     assert worst(scores, "RMSE") <= 0.035
+    assert scores["art_current sd error"] <= 0.06
 
 
 @pytest.mark.parametrize("case", ["zones", "dhs2010"])
