@@ -1,6 +1,9 @@
 """Age groups, coded as in ``Y015_049``; an open-ended one ends at 999."""
 
 import re
+from functools import lru_cache
+
+from naomi.inputs.words import folded
 
 OPEN_ENDED = 999
 OLDEST = 80
@@ -17,21 +20,24 @@ OUTPUT_AGE_GROUPS = (
     *AGE_GROUPS,
 )
 
-_RANGE = re.compile(r"y?(\d{1,3})(?:[-_\u2010-\u2015\u2212]|to)(\d{1,3})")
-_AND_OVER = re.compile(r"y?(\d{1,3})(?:\+|plus|andover)")
-_UNDER = re.compile(r"(?:<|under)(\d{1,3})")
+_YEARS = re.compile(r"years?|yrs?|anos?|ans?(?!d)")
+_RANGE = re.compile(r"(?:y|de)?(\d{1,3})(?:[-_\u2010-\u2015\u2212]|to|a)(\d{1,3})")
+_AND_OVER = re.compile(r"y?(\d{1,3})(?:(?:et|ou|e)?(?:\+|plus|mais)|andover)")
+_UNDER = re.compile(r"(?:<|under|moinsde|menosde|menor(?:es)?de)(\d{1,3})")
+_ALL = ("all", "allages", "tousages", "touslesages", "todasasidades")
 
 
+@lru_cache(maxsize=1024)
 def age_range(code: str) -> tuple[int, int]:
-    """The first and last age of ``Y015_049``, ``15-49``, ``15+``, ``<15`` or ``all ages``."""
-    text = "".join(code.lower().split())
+    """The ends of ``Y015_049``, ``15-49``, ``15+``, ``<15`` or ``all ages``, or the like in French or Portuguese."""
+    text = _YEARS.sub("", folded(code)).replace(" ", "")
     if (match := _RANGE.fullmatch(text)) and int(match[1]) <= int(match[2]):
         return int(match[1]), int(match[2])
     if match := _AND_OVER.fullmatch(text):
         return int(match[1]), OPEN_ENDED
     if (match := _UNDER.fullmatch(text)) and int(match[1]) > 0:
         return 0, int(match[1]) - 1
-    if text in ("all", "allages"):
+    if text in _ALL:
         return 0, OPEN_ENDED
     raise ValueError("is not an age group. Write it like Y015_049, 15-49 or 15+")
 

@@ -1,22 +1,21 @@
-"""The areas: a GeoJSON feature for each, at every level of the hierarchy."""
+"""The areas: a feature of the map for each, at every level of the hierarchy."""
 
-import json
 import re
 from collections.abc import Collection
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import shapely
 
 from naomi.inputs.columns import Number, Schema, Table, Text
-from naomi.inputs.files import Archive, decode, is_other_code_page, is_zip
+from naomi.inputs.geojson import Features, as_shape
 from naomi.inputs.hierarchy import cycles, parent_map
+from naomi.inputs.layers import to_degrees
+from naomi.inputs.map_files import read_map
 from naomi.inputs.numbers import BLANKS
-from naomi.inputs.problems import InputError, Problems, listed, place, suggestion
+from naomi.inputs.problems import InputError, Problems, place, suggestion
 from naomi.inputs.sheets import Sheet, column_name
-
-MAX_AREAS = 50_000
 
 _SCHEMA: Schema = {
     "area_id": Text(),
@@ -26,19 +25,21 @@ _SCHEMA: Schema = {
     "spectrum_region_code": Number(whole=True),
     "area_level_label": Text(required=False, may_be_blank=True),
     "area_sort_order": Number(low=-1e12, required=False),
+    "center_x": Number(low=-1e12, required=False, advisory=True),
+    "center_y": Number(low=-1e12, required=False, advisory=True),
 }
 
 
-def read_areas(content: bytes, source: str) -> pd.DataFrame:
+def read_areas(path: Path) -> pd.DataFrame:
     """One row a feature, numbered from 1. A root's parent is "", and a missing geometry is None."""
-    features = _features(content, source)
+    features, source = read_map(path), path.name
     problems = Problems()
     table = Table(_properties(features, source), _SCHEMA, problems)
     table.reject_repeats(["area_id"])
     _check_hierarchy(table)
     geometry = _geometries(features, table)
     problems.raise_any()
-    areas = table.frame.astype({"area_level": int})
+    areas = table.finished().astype({"area_level": int})
     label = areas.get("area_level_label", pd.Series("", areas.index))
     return areas.assign(
         area_name=areas["area_name"].where(areas["area_name"] != "", areas["area_id"]),
@@ -72,46 +73,21 @@ def _whole_number(text: str) -> str | None:
     return match[1].lstrip("0") if match else None
 
 
-def _features(content: bytes, source: str) -> list[dict]:
-    if is_zip(content):
-        content = _unzip(Archive(content, source))
-    text = decode(content, source)
-    if not text.isascii() and is_other_code_page(content, text):
-        raise InputError(f"{source}: the names are not in UTF-8, UTF-16 or Windows-1252. Export the areas as UTF-8.")
-    try:
-        document = json.loads(text, strict=False)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{source}: this is not valid GeoJSON ({error}). Export the areas as GeoJSON.") from error
-    if isinstance(document, dict):
-        document = [document] if document.get("type") == "Feature" else document.get("features")
-    if not isinstance(document, list) or not document or not all(isinstance(item, dict) for item in document):
-        raise InputError(f"{source}: expected a GeoJSON FeatureCollection, with one feature for each area.")
-    if len(document) > MAX_AREAS:
-        raise InputError(f"{source}: there are {len(document):,} areas, over the limit of {MAX_AREAS:,}.")
-    return document
-
-
-def _unzip(archive: Archive) -> bytes:
-    names = archive.ending(".geojson") or archive.ending(".json")
-    if len(names) != 1:
-        advice = " Convert the shapefile to GeoJSON." if archive.ending(".shp") else ""
-        raise InputError(f"{archive.source}: expected one GeoJSON file, but it holds {listed(archive.names)}.{advice}")
-    return archive.read(names[0])
-
-
-def _properties(features: list[dict], source: str) -> Sheet:
-    records = []
-    for feature in features:
-        properties = feature.get("properties")
-        items = properties.items() if isinstance(properties, dict) else []
-        records.append({column_name(key): _cell(value) for key, value in items})
+def _properties(features: Features, source: str) -> Sheet:
+    records: list[dict[str, object]] = []
+    for row, properties in enumerate(features.properties, 1):
+        records.append({})
+        for key, value in properties.items():
+            name, cell = column_name(key), _cell(value)
+            if records[-1].setdefault(name, cell) != cell and name in _SCHEMA:
+                raise InputError(f"{place(source, row, name)}: it is given twice, with two values. Keep one column.")
     header = list(dict.fromkeys(name for record in records for name in record))
     cells = {
         name: np.array([record.get(name, "") for record in records], dtype=object)
         for name in _SCHEMA
         if name in header or name == "parent_area_id" and len(records) == 1
     }
-    return Sheet(source, header, cells, np.arange(1, len(records) + 1))
+    return Sheet(source, header, cells, np.arange(1, len(records) + 1), warnings=features.warnings)
 
 
 def _cell(value: object) -> object:
@@ -142,13 +118,12 @@ def _check_hierarchy(table: Table) -> None:
     )
 
 
-def _geometries(features: list[dict], table: Table) -> np.ndarray:
-    shapes, wrong = np.full(len(features), None, dtype=object), []
-    for i, feature in enumerate(features):
+def _geometries(features: Features, table: Table) -> np.ndarray:
+    shapes, wrong = np.full(len(features.geometries), None, dtype=object), []
+    for i, geometry in enumerate(features.geometries):
         try:
-            parts = [polygon for rings in _polygons(feature.get("geometry")) if (polygon := _polygon(rings))]
-            shapes[i] = shapely.MultiPolygon(parts) if len(parts) > 1 else next(iter(parts), None)
-        except (ValueError, TypeError, LookupError, AttributeError, OverflowError, shapely.errors.ShapelyError):
+            shapes[i] = as_shape(geometry)
+        except ValueError:
             wrong.append(i)
     table.problems.add_each(
         table.source,
@@ -158,27 +133,8 @@ def _geometries(features: list[dict], table: Table) -> np.ndarray:
             "Polygon or MultiPolygon with finite coordinates. Export it again."
         ),
     )
+    shapes = to_degrees(shapes, features.crs)
     invalid = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
     shapes[shapely.is_empty(shapes)] = None
     return shapes
-
-
-def _polygons(geometry: Any) -> list:
-    """The rings of each polygon. Stray points and lines in a collection are no part of an area."""
-    if geometry is None:
-        return []
-    if geometry["type"] == "GeometryCollection":
-        members = [member for member in geometry["geometries"] if member["type"].endswith(("Polygon", "Collection"))]
-        return [rings for member in members for rings in _polygons(member)]
-    return {"Polygon": [geometry["coordinates"]], "MultiPolygon": geometry["coordinates"]}[geometry["type"]]
-
-
-def _polygon(rings: list) -> shapely.Polygon | None:
-    """Rings may be left open, and one with too few points to enclose anything is dropped."""
-    if not rings or len(rings[0]) < 3:
-        return None
-    points = [np.array(ring, dtype=float)[:, [0, 1]] for ring in rings if len(ring) >= 3]
-    if not all(np.isfinite(ring).all() for ring in points):
-        raise ValueError("a coordinate is not finite")
-    return shapely.Polygon(points[0], points[1:])

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from naomi.inputs.advice import R_INPUTS, syntax_advice
 from naomi.inputs.files import MEGABYTE, decode, read_bytes
-from naomi.inputs.options import parse_options
+from naomi.inputs.options import OPTION_NAMES, parse_options
 from naomi.inputs.problems import InputError, Problems, choose_from, quoted
 
 ROLES = ("areas", "population", "survey", "art", "anc", "spectrum")
@@ -64,11 +65,12 @@ def load_case(path: Path, problems: Problems) -> Case:
 
 
 def _document(path: Path) -> dict[str, Any]:
-    text = re.sub(r"\r+\n?", "\n", decode(read_bytes(path, MEGABYTE), path.name))
+    advice = "Give a case file, which is plain text that names the input files."
+    text = re.sub(r"\r+\n?", "\n", decode(read_bytes(path, MEGABYTE), path.name, advice))
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        advice = 'Put text in straight quotation marks ("), and write paths with / in place of \\.'
+        advice = syntax_advice(text, str(error))
         raise InputError(f"{path.name}: this is not a valid TOML case file: {error}. {advice}") from error
 
 
@@ -76,11 +78,18 @@ def _files(inputs: dict[str, Any], path: Path, problems: Problems) -> dict[str, 
     files = {}
     for role, value in inputs.items():
         if role not in ROLES:
-            problems.append(f"{path.name}: there is no input {quoted(role)}. {choose_from(role, ROLES)}")
+            problems.append(f"{path.name}: there is no input {quoted(role)}. {_input_advice(role)}")
         elif not isinstance(value, str) or not value.strip() or min(value) < " ":
             problems.append(f"{path.name}: {role} = {quoted(value)} must be a path in quotation marks, written with /.")
         else:
             files[role] = path.parent / os.path.expanduser(value.strip().replace("\\", "/"))
-    absent = [role for role in ROLES if role not in inputs and role not in OPTIONAL_ROLES]
+    named = {R_INPUTS.get(role, role) for role in inputs}
+    absent = [role for role in ROLES if role not in named and role not in OPTIONAL_ROLES]
     problems.extend(f'{path.name}: [inputs] needs a line {role} = "path of the file".' for role in absent)
     return files
+
+
+def _input_advice(name: str) -> str:
+    if name in R_INPUTS:
+        return f"Here it is called {R_INPUTS[name]}."
+    return "It is an option, so move it below a line [model]." if name in OPTION_NAMES else choose_from(name, ROLES)

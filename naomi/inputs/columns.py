@@ -13,9 +13,14 @@ import pandas as pd
 from naomi.inputs.numbers import parse_number, shown_decimal_marks
 from naomi.inputs.problems import InputError, Problems, listed, place, quoted
 from naomi.inputs.sheets import Sheet
+from naomi.inputs.workbook import Uncalculated
 
 _PLAIN_CHARACTERS = b"0123456789.eE+-"
 _INVISIBLE = str.maketrans("\u00a0", " ", "\0\ufeff\u200b")
+_UNCALCULATED = (
+    "is a formula with no saved value. Open the file in a spreadsheet, recalculate it (Ctrl+Alt+F9 in Excel, "
+    "Ctrl+Shift+F9 in LibreOffice) and save it again"
+)
 _LARGEST = 1e12
 _ROUNDING = 1e-9  # a weighted mean of ones can come out just above 1
 
@@ -27,6 +32,7 @@ class Text:
     parse: Callable[[str], str] = str
     required: bool = True
     may_be_blank: bool = False
+    advisory: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,9 +46,11 @@ class Number:
     proportion: bool = False
     required: bool = True
     may_be_blank: bool = True
+    advisory: bool = False
 
 
 Schema = Mapping[str, Text | Number]
+"""The columns of a table. An `advisory` one is read only to check others, so a bad cell in it is taken for a blank."""
 
 
 def cell_text(cell: object) -> str:
@@ -56,9 +64,12 @@ class Table:
 
     def __init__(self, sheet: Sheet, schema: Schema, problems: Problems) -> None:
         self.sheet, self.source, self.problems = sheet, sheet.source, problems
+        self.warnings = list(sheet.warnings)
+        self._unreadable = {name: Problems() for name, kind in schema.items() if kind.advisory}
         _require_columns(sheet, schema)
         numeric = [name for name in sheet.cells if isinstance(schema[name], Number)]
         self._marks = {name: shown_decimal_marks(sheet.cells[name].tolist()) for name in numeric}
+        self._file_marks = set().union(*(self._marks[name] for name in numeric if not schema[name].advisory))
         columns = {
             name: self._numbers(name, kind) if isinstance(kind, Number) else self._texts(name, kind)
             for name, kind in schema.items()
@@ -68,14 +79,28 @@ class Table:
 
     def reject(self, wrong: Any, column: str, why: str | Callable[[Any], str]) -> None:
         """Report the cells where `wrong` is true. `why` follows the cell's value, and may depend on its position."""
+        problems = self._unreadable.get(column, self.problems)
+        problems.add_each(self.source, np.flatnonzero(wrong), partial(self._describe, column=column, why=why))
 
-        def describe(i: int) -> str:
-            cell = self.sheet.cells[column][i]
-            value = quoted(cell) if cell_text(cell) else "the empty cell"
-            reason = why if isinstance(why, str) else why(i)
-            return f"{place(self.source, self.sheet.rows[i], column)}: {value} {reason}" + "." * (reason[-1] != "?")
+    def doubt(self, wrong: Any, column: str, why: str | Callable[[Any], str]) -> None:
+        """Like `reject`, but give one warning."""
+        if len(found := np.flatnonzero(wrong)):
+            others = f" {len(found):,} rows are like this." * (len(found) > 1)
+            self.warnings.append(self._describe(found[0], column, why) + others)
 
-        self.problems.add_each(self.source, np.flatnonzero(wrong), describe)
+    def finished(self) -> pd.DataFrame:
+        """The frame. Its `attrs` hold the ``warnings``, and what was ``unreadable`` in each advisory column."""
+        unreadable = {name: list(found) for name, found in self._unreadable.items() if found}
+        self.frame.attrs = {
+            key: found for key, found in (("warnings", self.warnings), ("unreadable", unreadable)) if found
+        }
+        return self.frame
+
+    def _describe(self, i: int, column: str, why: str | Callable[[Any], str]) -> str:
+        cell = self.sheet.cells[column][i]
+        value = quoted(cell) if cell_text(cell) else "the empty cell"
+        reason = why if isinstance(why, str) else why(i)
+        return f"{place(self.source, self.sheet.rows[i], column)}: {value} {reason}" + "." * (reason[-1] != "?")
 
     def reject_repeats(self, key: Sequence[str]) -> None:
         if not self.frame.duplicated(key).any():
@@ -97,6 +122,8 @@ class Table:
         reasons = {}
         for code, cell in enumerate(distinct):
             try:
+                if isinstance(cell, Uncalculated):
+                    raise ValueError(_UNCALCULATED)
                 values[code] = parse(cell)
             except ValueError as error:
                 reasons[code] = str(error)
@@ -129,7 +156,7 @@ class Table:
 
     def _decimal_mark(self, name: str, kind: Number) -> str | None:
         """The mark that this column shows, or else the file's other numbers, or else its delimiter."""
-        marks = self._marks[name] or set().union(*self._marks.values())
+        marks = self._marks[name] or self._file_marks
         if marks:
             return next(iter(marks)) if len(marks) == 1 else None
         if self.sheet.delimiter != ",":

@@ -1,14 +1,17 @@
 """Bytes and text from files and zip archives, within limits on their size."""
 
 import codecs
+import csv
 import io
 import re
 import zipfile
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from naomi.inputs.formats import format_name
 from naomi.inputs.problems import InputError
 
 MEGABYTE = 10**6
@@ -49,14 +52,25 @@ def require_within(source: str, subject: str, size: int, limit: int) -> None:
         )
 
 
-def decode(content: bytes, source: str) -> str:
+def decode(content: bytes, source: str, advice: str = "Save it as UTF-8 text.") -> str:
     """Text from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     with suppress(UnicodeError):
         wide = _wide_encoding(content)
         text = content.decode(wide) if wide else _decode_narrow(content)
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a")
-    raise InputError(f"{source}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8 text.")
+    what = format_name(content) or "not text in UTF-8, UTF-16 or Windows-1252"
+    raise InputError(f"{source}: this is {what}. {advice}")
+
+
+@contextmanager
+def long_csv_fields() -> Iterator[None]:
+    """Lift the csv module's limit on a cell, which a boundary written as text passes. It is set for the process."""
+    previous = csv.field_size_limit(MAX_FILE_BYTES)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(previous)
 
 
 def _wide_encoding(content: bytes) -> str | None:
@@ -140,4 +154,6 @@ class Archive:
 
 def _is_clutter(name: str) -> bool:
     parts = name.replace("\\", "/").split("/")
-    return "__MACOSX" in parts or parts[-1] in ("", ".DS_Store") or parts[-1].startswith("._")
+    return (
+        "__MACOSX" in parts or parts[-1] in ("", ".DS_Store", "Thumbs.db", "desktop.ini") or parts[-1].startswith("._")
+    )

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "."})
+BLANKS = frozenset({"", "na", "n/a", "#n/a", "n/d", "#n/d", "nan", "null", "none", "<na>", "."})
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
@@ -61,7 +61,7 @@ def parse_number(cell: object, decimal: str | None) -> float:
 def _choose(readings: dict[str, float], decimal: str | None, text: str) -> float:
     if not readings:
         if text.startswith("="):
-            raise ValueError("is a formula with no saved value. Open the file in a spreadsheet and save it again")
+            raise ValueError("is the text of a formula. Write its result in its place")
         raise ValueError("is not a number. Write a number, or leave the cell empty if it is not known")
     if decimal in readings:
         return readings[decimal]

@@ -1,11 +1,13 @@
 """The model's options, which come from a case file or from the arguments of `Prepare`."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
+from naomi.inputs.advice import option_advice
 from naomi.inputs.columns import cell_text
 from naomi.inputs.problems import Problems, choose_from, quoted
 from naomi.inputs.quarters import quarter_code, quarter_index
@@ -30,6 +32,7 @@ class Options:
     use_survey_aggregate: bool = False
     use_kish: bool = True
     deff: float = 1.0
+    use_adjusted_art: bool = False
     faulty: frozenset[str] = frozenset()
 
 
@@ -48,10 +51,14 @@ def _whole(value: Any) -> int:
     return int(float(value))
 
 
+def _unquoted(value: object) -> str:
+    return ", without quotation marks" if isinstance(value, str) else ""
+
+
 def _between(low: float, high: float) -> Callable[[Any], float]:
     def parse(value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, Real) or value < low or not value <= high:
-            raise ValueError(f"must be a number from {low:g} to {high:g}")
+            raise ValueError(f"must be a number from {low:g} to {high:g}{_unquoted(value)}")
         return float(value)
 
     return parse
@@ -59,7 +66,7 @@ def _between(low: float, high: float) -> Callable[[Any], float]:
 
 def _switch(value: Any) -> bool:
     if isinstance(value, Iterable) or value not in (True, False):
-        raise ValueError("must be true or false, without quotation marks")
+        raise ValueError(f"must be true or false{_unquoted(value)}")
     return bool(value)
 
 
@@ -83,14 +90,19 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "use_survey_aggregate": _switch,
     "use_kish": _switch,
     "deff": _between(0.001, 1000),
+    "use_adjusted_art": _switch,
 }
+OPTION_NAMES = _PARSERS.keys()
 _REQUIRED = {"calendar_quarter": 'such as "CY2016Q1"', "survey_prevalence": "a list of one or more survey ids"}
 
 
 def parse_options(given: Mapping[str, Any], problems: Problems) -> Options:
     parsed, faulty = {}, set()
     for name, value in given.items():
-        if name not in _PARSERS:
+        if name not in _PARSERS and (advice := option_advice(name)):
+            problems.append(f"There is no option {quoted(name)}. {advice}")
+            faulty.update(_PARSERS.keys() & re.findall(r"called (\w+)", advice))
+        elif name not in _PARSERS:
             problems.append(f"There is no option {quoted(name)}. {choose_from(name, _PARSERS)}")
             faulty.update(get_close_matches(name.lower(), _PARSERS.keys() - given.keys(), n=1))  # the one meant
         elif value is not None:

@@ -1,6 +1,6 @@
 """The error for bad input, and a way to gather many problems before raising it."""
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from difflib import get_close_matches
 from itertools import islice
@@ -70,6 +70,16 @@ def listed(values: Iterable[object], limit: int = 40) -> str:
     texts = [str(value) for value in values]
     rest = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
     return ", ".join(texts[:limit]) + rest if texts else "none"
+
+
+def cases(descriptions: Sequence[str], limit: int = 10) -> str:
+    """Instances of one fault, each of which may hold commas. Empty if there are none."""
+    rest = f"; and {len(descriptions) - limit:,} more" if len(descriptions) > limit else ""
+    return "; ".join(descriptions[:limit]) + rest
+
+
+def area_title(area_id: str, name: str) -> str:
+    return area_id if name == area_id else f"{name} ({area_id})"
 
 
 def suggestion(value: object, choices: Iterable[str]) -> str:

@@ -2,15 +2,16 @@
 
 import re
 
-_YEAR_FIRST = re.compile(r"(?:CY)?(?P<year>[12]\d{3})Q(?P<quarter>[1-4])")
-_QUARTER_FIRST = re.compile(r"Q(?P<quarter>[1-4])(?:CY)?(?P<year>[12]\d{3})")
+_YEAR_FIRST = re.compile(r"(?:CY)?(?P<year>[12]\d{3})(?:Q|T|TRIM|TRIMESTRE)(?P<quarter>[1-4])")
+_QUARTER_FIRST = re.compile(r"[QT](?P<quarter>[1-4])(?:CY)?(?P<year>[12]\d{3})")
+_ORDINAL = re.compile(r"(?P<quarter>[1-4])(?:ER|[EÈ]ME|E|\.?[º°O])?(?:T|TRIM\.?|TRIMESTRE)(?:DE)?(?P<year>[12]\d{3})")
 _LAST_MONTHS = ("March", "June", "September", "December")
 
 
 def quarter_index(text: str) -> int:
-    """4 × year + quarter, from ``CY2016Q1``, ``2016Q1``, ``2016-Q1`` or ``Q1 2016``."""
+    """4 × year + quarter, from ``CY2016Q1``, ``2016Q1``, ``Q1 2016``, ``2016T1`` or ``1er trimestre 2016``."""
     compact = re.sub(r"[\s_/-]", "", text.upper())
-    match = _YEAR_FIRST.fullmatch(compact) or _QUARTER_FIRST.fullmatch(compact)
+    match = _YEAR_FIRST.fullmatch(compact) or _QUARTER_FIRST.fullmatch(compact) or _ORDINAL.fullmatch(compact)
     if not match:
         raise ValueError("is not a calendar quarter. Write it like CY2016Q1 or 2016Q1")
     return 4 * int(match["year"]) + int(match["quarter"])

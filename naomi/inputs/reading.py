@@ -61,7 +61,7 @@ def read_inputs(
     Parameters
     ----------
     areas : path
-        GeoJSON, zipped or not, with a feature for each area at every level.
+        GeoJSON, a shapefile or a GeoPackage, zipped or not, with a feature for each area at every level.
     population, survey : path or DataFrame
         Tables, as delimited text or ``.xlsx``.
     art, anc : path or DataFrame, optional
@@ -115,9 +115,9 @@ def _read(role: str, source: Source, name: str, areas: pd.DataFrame | None) -> p
         return read_table(sheet_from_frame(source, name, LAYOUTS[role].schema), LAYOUTS[role], areas)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{role} must be the path of a file, not a {type(source).__name__}.")
-    content = read_bytes(Path(source))
     if role == "areas":
-        return read_areas(content, name)
+        return read_areas(Path(source))
+    content = read_bytes(Path(source))
     if role == "spectrum" and (projections := read_projections(content, name)) is not None:
         return projections
     return read_table(read_sheet(content, name, LAYOUTS[role].schema), LAYOUTS[role], areas)

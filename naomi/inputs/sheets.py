@@ -3,22 +3,35 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from operator import itemgetter
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from naomi.inputs.files import Archive, decode, is_zip
+from naomi.inputs.files import Archive, decode, is_zip, long_csv_fields
+from naomi.inputs.formats import OLD_EXCEL, format_name
 from naomi.inputs.problems import InputError, Problems, listed, place
-from naomi.inputs.workbook import MAX_CELLS, MAX_ROWS, read_worksheets
+from naomi.inputs.workbook import MAX_CELLS, MAX_ROWS, Workbook, read_workbook
 
 HEADER_WITHIN = 50
 _DELIMITERS = ",;\t|"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_TABLE_FORMATS = "Give this table as CSV or .xlsx."
+_OTHER_ZIPS = {"content.xml": "an OpenDocument file", "xl/workbook.bin": "an .xlsb workbook", ".dp": "a Spectrum file"}
+
+
+class _Column(Protocol):
+    @property
+    def required(self) -> bool: ...
+
+    @property
+    def advisory(self) -> bool: ...
+
+
+Wanted = Mapping[str, _Column]
 
 
 @dataclass
@@ -30,13 +43,14 @@ class Sheet:
     cells: dict[str, np.ndarray]
     rows: np.ndarray
     delimiter: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 def column_name(cell: object) -> str:
     return re.sub(r"[\s.-]+", "_", re.sub("[\ufeff\u200b]", "", str(cell)).strip().lower())
 
 
-def sheet_from_frame(frame: pd.DataFrame, source: str, wanted: Collection[str]) -> Sheet:
+def sheet_from_frame(frame: pd.DataFrame, source: str, wanted: Wanted) -> Sheet:
     header = [column_name(name) for name in frame.columns]
     cells = {
         name: frame.iloc[:, position].to_numpy(dtype=object, na_value="")
@@ -45,33 +59,43 @@ def sheet_from_frame(frame: pd.DataFrame, source: str, wanted: Collection[str]) 
     return Sheet(source, header, cells, np.arange(1, len(frame) + 1))
 
 
-def read_sheet(content: bytes, source: str, wanted: Collection[str]) -> Sheet:
+def read_sheet(content: bytes, source: str, wanted: Wanted) -> Sheet:
     """Find the header, which may have a title above it, and take the wanted columns below it."""
-    if content.startswith(_OLD_EXCEL):
+    if content.startswith(OLD_EXCEL):
         raise InputError(f"{source}: this is an .xls workbook, or has a password. Save it as plain .xlsx or as CSV.")
     if is_zip(content):
         archive = Archive(content, source)
         if archive.ending("xl/workbook.xml"):
-            return _from_workbook(read_worksheets(content, archive), source, wanted)
+            return _from_workbook(read_workbook(content, archive, HEADER_WITHIN), source, wanted)
+        for ending, name in _OTHER_ZIPS.items():
+            if archive.ending(ending):
+                raise InputError(f"{source}: this is {name}. {_TABLE_FORMATS}")
         tables = archive.ending(".csv", ".tsv", ".txt")
         if len(tables) != 1:
             raise InputError(f"{source}: expected a CSV or .xlsx table, but this zip holds {listed(archive.names)}.")
         content = archive.read(tables[0])
-    return _from_text(decode(content, source), source, wanted)
+    if other := format_name(content):
+        raise InputError(f"{source}: this is {other}. {_TABLE_FORMATS}")
+    text = decode(content, source, advice="Save it as CSV in UTF-8, or as .xlsx.")
+    if re.match(r'[\s\[]*{\s*"', text):
+        raise InputError(f"{source}: this is JSON, such as a map. {_TABLE_FORMATS}")
+    return _from_text(text, source, wanted)
 
 
-def _matches(record: Sequence[Any], wanted: Collection[str]) -> int:
-    return len({column_name(cell) for cell in record[:1000] if not str(cell)[:1].isdigit()}.intersection(wanted))
+def _matches(record: Sequence[Any], wanted: Wanted) -> int:
+    """How like the header a row is. All that have the required columns tie, so a spare column decides nothing."""
+    names = {column_name(cell) for cell in record[:1000] if not str(cell)[:1].isdigit()}
+    return sum(kind.required and name in names for name, kind in wanted.items())
 
 
-def _no_header(source: str, wanted: Collection[str]) -> InputError:
+def _no_header(source: str, wanted: Wanted) -> InputError:
     return InputError(
         f"{source}: no header in the first {HEADER_WITHIN} rows. Expected a table with commas, semicolons or tabs "
-        f"between columns such as {listed(wanted)}."
+        f"between columns such as {listed(name for name, kind in wanted.items() if not kind.advisory)}."
     )
 
 
-def _from_text(text: str, source: str, wanted: Collection[str]) -> Sheet:
+def _from_text(text: str, source: str, wanted: Wanted) -> Sheet:
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS:
         raise InputError(f"{source}: the file is over the limit of {MAX_ROWS:,} rows.")
     lines = io.StringIO(text.replace("\r\r\n", "\n"), newline=None)
@@ -96,9 +120,10 @@ def _records(lines: io.StringIO, start: int, delimiter: str, source: str) -> lis
     records: list[list[str]] = []
     unclosed = 'a quotation mark (") is never closed, so the rows after it would be lost. Close or remove it.'
     try:
-        records.extend(reader)
+        with long_csv_fields():
+            records.extend(reader)
     except csv.Error as error:
-        raise InputError(f"{place(source, start + len(records) + 1)}: {unclosed}") from error
+        raise InputError(f"{place(source, start + len(records) + 1)}: the row cannot be read ({error}).") from error
     if reader.line_num > len(records):
         half_a_row = max(2, len(records[0]) // 2)
         for row, record in enumerate(records, start + 1):
@@ -107,29 +132,46 @@ def _records(lines: io.StringIO, start: int, delimiter: str, source: str) -> lis
     return records
 
 
-def _from_workbook(worksheets: dict[str, list[tuple]], source: str, wanted: Collection[str]) -> Sheet:
-    scores = {
-        (title, position): _matches(record, wanted)
-        for title, records in worksheets.items()
-        for position, record in enumerate(records[:HEADER_WITHIN])
-    }
+def _from_workbook(book: Workbook, source: str, wanted: Wanted) -> Sheet:
+    scores = _header_scores(book.visible, wanted)
     if not any(scores.values()):
         raise _no_header(source, wanted)
     title, start = max(scores, key=scores.__getitem__)
-    rivals = sorted({other for (other, _), score in scores.items() if score == scores[title, start]})
-    if len(rivals) > 1:
+    rivals, hidden = (
+        sorted({other for (other, _), score in found.items() if score >= scores[title, start]})
+        for found in (scores, _header_scores(book.hidden, wanted))
+    )
+    if len(rivals) > 1 and scores[title, start] == sum(kind.required for kind in wanted.values()):
         raise InputError(f"{source}: the sheets {listed(rivals)} each look like this table. Keep only one of them.")
-    return _tabulate(worksheets[title][start:], start + 1, source, wanted, None)
+    sheet = _tabulate(book.visible[title][start:], start + 1, source, wanted, None)
+    if hidden:
+        sheet.warnings.append(
+            f"{source}: the sheet {title} is read, and the hidden sheet {listed(hidden)}, which looks like it, is not."
+        )
+    if book.may_be_out_of_date:
+        sheet.warnings.append(
+            f"{source}: the workbook is set to calculate only on request, so the results of its formulas may be out "
+            "of date. Recalculate it and save it again."
+        )
+    return sheet
 
 
-def _positions(header: list[str], wanted: Collection[str], source: str) -> dict[str, int]:
-    repeated = [name for name in wanted if header.count(name) > 1]
+def _header_scores(sheets: dict[str, list[tuple]], wanted: Wanted) -> dict[tuple[str, int], int]:
+    return {
+        (title, position): _matches(record, wanted)
+        for title, records in sheets.items()
+        for position, record in enumerate(records[:HEADER_WITHIN])
+    }
+
+
+def _positions(header: list[str], wanted: Wanted, source: str) -> dict[str, int]:
+    repeated = [name for name, kind in wanted.items() if header.count(name) > 1 and not kind.advisory]
     if repeated:
         raise InputError(f"{source}: the header has {listed(repeated)} more than once. Keep one column of each name.")
     return {name: header.index(name) for name in wanted if name in header}
 
 
-def _tabulate(records: list[Any], first_row: int, source: str, wanted: Collection[str], delimiter: str | None) -> Sheet:
+def _tabulate(records: list[Any], first_row: int, source: str, wanted: Wanted, delimiter: str | None) -> Sheet:
     header = [column_name(cell) for cell in records[0]]
     positions = _positions(header, wanted, source)
     filled = [i for i, record in enumerate(records) if i and record and (str(record[0]).strip() or _has_value(record))]
@@ -138,7 +180,16 @@ def _tabulate(records: list[Any], first_row: int, source: str, wanted: Collectio
     if delimiter:
         _require_aligned(body, rows, len(header), list(positions.values()), source, delimiter)
     cells = {name: _column(body, position) for name, position in positions.items()}
+    _require_one_header(cells, rows, source, wanted)
     return Sheet(source, [name for name in header if name], cells, rows, delimiter)
+
+
+def _require_one_header(cells: dict[str, np.ndarray], rows: np.ndarray, source: str, wanted: Wanted) -> None:
+    name = next((name for name in cells if wanted[name].required), None)
+    again = [cell for cell in set(cells[name].tolist()) if column_name(cell) in wanted] if name else []
+    if name and again:
+        row = rows[np.isin(cells[name], again)][0]
+        raise InputError(f"{place(source, row)}: this is a second header. Keep one table, with one header.")
 
 
 def _has_value(record: Sequence[Any]) -> bool:

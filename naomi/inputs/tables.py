@@ -10,24 +10,21 @@ import pandas as pd
 from naomi.inputs.ages import OLDEST, age_code, age_range
 from naomi.inputs.areas import match_area_ids
 from naomi.inputs.columns import Number, Schema, Table, Text, cell_text
+from naomi.inputs.contradictions import doubt_dates, doubt_names, doubt_survey, other_year
 from naomi.inputs.hierarchy import nested_rows, parent_map
 from naomi.inputs.numbers import BLANKS
 from naomi.inputs.problems import InputError, Problems, listed, place
 from naomi.inputs.quarters import quarter_code, quarter_index
 from naomi.inputs.sheets import Sheet, column_name
+from naomi.inputs.words import standard_sex
 
 INDICATORS = ("prevalence", "art_coverage", "recent_infected")
 ANC_COUNTS = ["anc_known_pos", "anc_already_art", "anc_tested", "anc_tested_pos"]
 SPECTRUM_KEY = ["spectrum_region_code", "year", "sex", "age"]
 
-_SEXES = {"female": "female", "f": "female", "male": "male", "m": "male", "both": "both"}
-_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|\d+([-/.])\d+\1\d+", re.IGNORECASE)
-
-
-def _sex(text: str) -> str:
-    if text.lower() not in _SEXES:
-        raise ValueError("is not a sex. The choices are: female, male, both")
-    return _SEXES[text.lower()]
+_MONTH = re.compile(
+    r"jan|f[eé][bv]|mar|a[pvb]r|ma[yi]\b|ju[nli]|aug|ao[uû]|ago|se[pt]|oct|out|nov|d[eé][cz]|\d+([-/.])\d+\1\d+", re.I
+)
 
 
 def _age_group(text: str) -> str:
@@ -50,6 +47,7 @@ def _check_survey(table: Table) -> None:
     estimate, modelled = table.frame["estimate"], table.frame["indicator"].isin(INDICATORS)
     table.reject(modelled & (estimate < 0), "estimate", "is negative")
     table.reject(modelled & (estimate > 1), "estimate", "is above 1. Give a proportion, such as 0.125 for 12.5%")
+    doubt_survey(table, modelled)
 
 
 def _check_art(table: Table) -> None:
@@ -57,6 +55,11 @@ def _check_art(table: Table) -> None:
     dated = [name for name in ("calendar_quarter", "year") if name in art]
     if not dated:
         raise InputError(f"{table.source}: there is no column calendar_quarter, nor year. Add one of them.")
+    table.reject(
+        other_year(art),
+        "year",
+        lambda i: f"is not the year of the calendar_quarter {art['calendar_quarter'].iloc[i]}. Correct one of them",
+    )
     quarter = art.get("calendar_quarter", pd.Series("", art.index))
     year = art.pop("year") if "year" in art else pd.Series(np.nan, art.index)
     year_end = year.map({value: quarter_code(4 * int(value) + 4) for value in year.dropna().unique()})
@@ -64,7 +67,12 @@ def _check_art(table: Table) -> None:
     art["calendar_quarter"] = quarter.astype(object).where(quarter != "", year_end).astype(quarter.dtype)
 
 
+def _check_population(table: Table) -> None:
+    doubt_dates(table, unused="year", used="calendar_quarter")
+
+
 def _check_anc(table: Table) -> None:
+    doubt_dates(table, unused="calendar_quarter", used="year")
     anc = table.frame
     anc["anc_known_neg"] = anc["anc_known_neg"].fillna(0.0) if "anc_known_neg" in anc else 0.0
     tested, positive = anc["anc_tested"], anc["anc_known_pos"] + anc["anc_tested_pos"]
@@ -125,15 +133,24 @@ class Layout:
     counts: list[str] | None = None
 
 
-_STRATUM: Schema = {"area_id": Text(), "sex": Text(_sex), "age_group": Text(_age_group)}
+_STRATUM: Schema = {"area_id": Text(), "sex": Text(standard_sex), "age_group": Text(_age_group)}
 _YEAR = Number(low=1900, high=2200, whole=True, may_be_blank=False)
 _COUNT = Number(count=True)
 _AMOUNT = Number(may_be_blank=False)
+_ADVISORY_TEXT = Text(required=False, may_be_blank=True, advisory=True)
+_ADVISORY_QUARTER = Text(_quarter_or_blank, required=False, may_be_blank=True, advisory=True)
 
 LAYOUTS = {
     "population": Layout(
-        {**_STRATUM, "calendar_quarter": Text(_quarter), "population": _COUNT},
+        {
+            **_STRATUM,
+            "calendar_quarter": Text(_quarter),
+            "population": _COUNT,
+            "year": Number(low=1900, high=2200, required=False, advisory=True),
+            "area_name": _ADVISORY_TEXT,
+        },
         key=[*_STRATUM, "calendar_quarter"],
+        check=_check_population,
     ),
     "survey": Layout(
         {
@@ -143,6 +160,9 @@ LAYOUTS = {
             "n_eff_kish": Number(required=False),
             "n_observations": Number(count=True, required=False),
             "estimate": Number(low=-1e12, proportion=True),
+            "survey_mid_calendar_quarter": _ADVISORY_QUARTER,
+            "res_type": _ADVISORY_TEXT,
+            "area_name": _ADVISORY_TEXT,
         },
         key=["indicator", "survey_id", *_STRATUM],
         check=_check_survey,
@@ -153,6 +173,9 @@ LAYOUTS = {
             "calendar_quarter": Text(_quarter_or_blank, required=False, may_be_blank=True),
             "year": Number(low=1900, high=2200, whole=True, required=False),
             "art_current": _COUNT,
+            "art_current_adjusted": Number(count=True, required=False, advisory=True),
+            "art_adjustment_factor": Number(high=10, proportion=True, required=False, advisory=True),
+            "area_name": _ADVISORY_TEXT,
         },
         key=[*_STRATUM, "calendar_quarter"],
         check=_check_art,
@@ -165,6 +188,8 @@ LAYOUTS = {
             "year": _YEAR,
             **dict.fromkeys(ANC_COUNTS, _COUNT),
             "anc_known_neg": Number(count=True, required=False),
+            "calendar_quarter": _ADVISORY_QUARTER,
+            "area_name": _ADVISORY_TEXT,
         },
         key=["area_id", "age_group", "year"],
         check=_check_anc,
@@ -176,7 +201,7 @@ LAYOUTS = {
             "year": _YEAR,
             "quarter": Number(low=1, high=4, whole=True, may_be_blank=False),
             "age": Number(high=130, whole=True, may_be_blank=False),
-            "sex": Text(_sex),
+            "sex": Text(standard_sex),
             **dict.fromkeys(["totpop", "hivpop", "artpop", "infections"], _AMOUNT),
             "asfr": Number(high=1),
             "pregprev": Number(high=1, proportion=True),
@@ -192,16 +217,27 @@ LAYOUTS = {
 def read_table(sheet: Sheet, layout: Layout, areas: pd.DataFrame | None) -> pd.DataFrame:
     """A clean table, indexed by row number. Without `areas`, the checks that need them are skipped."""
     table = Table(sheet, layout.schema, Problems())
+    _refuse_ambiguous_sexes(table)
     if layout.check:
         layout.check(table)
     if areas is not None and "area_id" in layout.schema:
         match_area_ids(table, "area_id", set(areas["area_id"]))
+        if "area_name" in table.frame:
+            doubt_names(table, areas)
     table.reject_repeats(layout.key)
     if areas is not None and layout.counts:
         _reject_nested(table, layout, areas)
     table.problems.raise_any()
     whole = [name for name, kind in layout.schema.items() if isinstance(kind, Number) and kind.whole]
-    return table.frame.astype({name: int for name in whole if name in table.frame})
+    frame = table.finished().drop(columns="area_name", errors="ignore")
+    return frame.astype({name: int for name in whole if name in frame})
+
+
+def _refuse_ambiguous_sexes(table: Table) -> None:
+    cells = table.sheet.cells.get("sex", np.array([]))
+    initials = {cell_text(cell).upper(): cell for cell in set(cells.tolist())}
+    if "H" in initials and "M" in initials:
+        table.reject(cells == initials["M"], "sex", "may be male or mulher, as H is used too. Write the words in full")
 
 
 def _reject_nested(table: Table, layout: Layout, areas: pd.DataFrame) -> None:

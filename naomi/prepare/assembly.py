@@ -8,10 +8,12 @@ import pandas as pd
 from naomi.inputs.options import Options
 from naomi.inputs.problems import Problems
 from naomi.inputs.quarters import quarter_index, quarter_year
+from naomi.prepare.adjusted_art import settle_adjustments
 from naomi.prepare.clinics import anc_tables, art_tables, check_anc_year
+from naomi.prepare.finer_ages import sum_finer_ages
 from naomi.prepare.geography import Geography
 from naomi.prepare.ledger import Ledger
-from naomi.prepare.plausibility import implausible_inputs
+from naomi.prepare.plausibility import Moment, implausible_inputs
 from naomi.prepare.population import calibrate, interpolate_population, require_whole_regions
 from naomi.prepare.spectrum import spectrum_values
 from naomi.prepare.strata import effects_table, strata_table
@@ -26,14 +28,17 @@ class Assembly:
     ) -> None:
         self.frames, self.options, self.problems = frames, options, problems
         self.sources = {role: sources.get(role, f"the {role} table") for role in frames}
-        self.ledgers = {role: Ledger(role, self.sources[role], frame) for role, frame in frames.items()}
+        names = dict(frames["areas"][["area_id", "area_name"]].to_numpy()) if "areas" in frames else {}
+        self.ledgers = {role: Ledger(role, self.sources[role], frame, names) for role, frame in frames.items()}
         self.time = quarter_index(options.calendar_quarter) if options.calendar_quarter else 0
         self.anc_year = quarter_year(self.time) if options.anc_year is None else options.anc_year
         self.tables: dict[str, pd.DataFrame] = {}
         self.finished: set[str] = set()
+        self.doubts: list[str] = []
 
     def run(self) -> dict[str, pd.DataFrame]:
         """The model's tables. If there are problems, they are raised once every step has had its turn."""
+        self._tidy_counts()
         geography = self._geography()
         for step in (self._survey, self._anc):
             with self.problems.gather():
@@ -55,10 +60,19 @@ class Assembly:
         messages = [message for ledger in self.ledgers.values() for message in ledger.warnings]
         if self.options.anc_year is not None and "anc" not in self.frames and not self.problems:
             messages.append("Option anc_year has no effect, as there is no anc input.")
+        if self.options.use_adjusted_art and "art" not in self.frames and not self.problems:
+            messages.append("Option use_adjusted_art has no effect, as there is no art input.")
         return messages
 
     def _sound(self, *options: str) -> bool:
         return self.options.faulty.isdisjoint(options)
+
+    def _tidy_counts(self) -> None:
+        if "art" in self.frames and self._sound("use_adjusted_art"):
+            with self.problems.gather():
+                settle_adjustments(self.ledgers["art"], self.options.use_adjusted_art)
+        for role in self.frames.keys() & {"population", "art", "anc"}:
+            sum_finer_ages(self.ledgers[role])
 
     def _geography(self) -> Geography | None:
         if "areas" in self.frames and self._sound("area_level", "area_scope"):
@@ -107,6 +121,8 @@ class Assembly:
             spectrum, ledger = arrays["spectrum"], self.ledgers["population"]
             population = calibrate(arrays["population"], spectrum["totpop"], geography, calibration, ledger)
             self.tables["strata"] = strata_table(geography.ids, population, spectrum, self.tables)
+            moment = Moment(self.time, self.anc_year, self.tables, arrays["population"], spectrum["totpop"])
+            self.doubts = implausible_inputs(moment, geography, self.ledgers, calibration)
 
     def _summaries(self, geography: Geography) -> dict[str, pd.DataFrame]:
         settings = {
@@ -114,9 +130,10 @@ class Assembly:
             "area_level": geography.level,
             "anc_year": self.anc_year,
             "artattend": self.options.artattend,
+            "spectrum_version": ", ".join(self.frames["spectrum"].attrs.get("spectrum_versions", [])),
         }
         districts = geography.districts[["area_id", "area_name", "spectrum_region_code"]]
-        messages = self.warnings() + implausible_inputs(self.tables, geography, self.sources)
+        messages = self.warnings() + self.doubts
         return {
             "settings": pd.DataFrame([settings]),
             "districts": districts.astype({"spectrum_region_code": int}),

@@ -8,9 +8,10 @@ import pandas as pd
 
 from naomi.inputs.case import load_case
 from naomi.inputs.options import parse_options
-from naomi.inputs.problems import InputError, Problems
+from naomi.inputs.problems import InputError, Problems, area_title, cases
 from naomi.inputs.reading import read_each
 from naomi.prepare.assembly import Assembly
+from naomi.prepare.neighbours import without_neighbours
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,17 @@ def _usage_lines(usage: pd.DataFrame, sources: dict[str, str]) -> list[str]:
     return lines
 
 
+def _map_lines(tables: dict[str, pd.DataFrame]) -> list[str]:
+    alone = ", ".join(area_title(*district) for district in without_neighbours(tables).items())
+    slivers = tables["slivers"]
+    names = {area: area_title(area, name) for area, name in tables["districts"][["area_id", "area_name"]].to_numpy()}
+    bridged = cases([f"{names[one]} and {names[other]}" for one, other, _ in slivers.to_numpy()])
+    return [
+        f"Pairs of neighbours: {len(tables['neighbours']):,}. Districts with no neighbour: {alone or 'none'}.",
+        *[f"Neighbours across a gap of up to {slivers['metres'].max():.2g} m: {bridged}."] * bool(bridged),
+    ]
+
+
 def _model_lines(tables: dict[str, pd.DataFrame]) -> list[str]:
     names = {
         "survey_prevalence": "survey prevalence",
@@ -69,5 +81,6 @@ def _model_lines(tables: dict[str, pd.DataFrame]) -> list[str]:
     return [
         f"Quarter: {tables['settings']['calendar_quarter'][0]}. Districts: {len(tables['districts']):,}.",
         f"Observations: {', '.join(f'{len(tables[name]):,} {label}' for name, label in names.items())}.",
+        *_map_lines(tables),
         *(f"Switched off: {row.effect}, as {row.reason}." for row in effects[~effects["included"]].itertuples()),
     ]

@@ -61,7 +61,7 @@ def _observations(rows: pd.DataFrame, geography: Geography, ledger: Ledger) -> p
         rows[~cells.fits_strata(rows)].to_dict("records"),
         lambda row: (
             f"{place(ledger.source, row['row'], 'age_group')}: {row['age_group']} splits one of the model's age "
-            "groups. Add the counts up into groups made of 0-4, 5-9, ..., 75-79 and 80+."
+            "groups (0-4, 5-9, ..., 75-79 and 80+). Add rows for the rest of that group, and they will be summed."
         ),
     )
     problems.raise_any()
@@ -70,7 +70,7 @@ def _observations(rows: pd.DataFrame, geography: Geography, ledger: Ledger) -> p
     cells.refuse_overlap(rows, strata, ledger.source, _OVERLAP_ADVICE)
     unobserved = np.setdiff1d(np.arange(len(geography.ids)), strata["stratum"] // cells.N_CELLS)
     if len(unobserved):
-        ledger.warn(f"there is no usable count for {listed((geography.ids[i] for i in unobserved), 10)}.")
+        ledger.warn(f"there is no usable count for {listed((ledger.name(geography.ids[i]) for i in unobserved), 10)}.")
     return rows
 
 

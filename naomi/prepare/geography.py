@@ -1,14 +1,15 @@
 """The districts, the areas above and below them, and who may attend where."""
 
 from collections import Counter, defaultdict
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from elgm import Graph
 from naomi.inputs.hierarchy import ancestors, parent_map
 from naomi.inputs.options import Options
-from naomi.inputs.problems import InputError, Problems, choose_from, listed, place, quoted
+from naomi.inputs.problems import InputError, Problems, area_title, choose_from, listed, place, quoted
+from naomi.prepare.neighbours import Borders, find_borders
 
 _AREA_COLUMNS = ["area_id", "area_name", "area_level", "area_level_label", "parent_area_id"]
 
@@ -34,6 +35,7 @@ class Geography:
         self._all = areas.assign(row=areas.index).sort_values(order, ignore_index=True)
         self.level = int(areas["area_level"].max()) if options.area_level is None else options.area_level
         self._check(options.area_scope)
+        self._names = dict(zip(areas["area_id"], areas["area_name"], strict=True))
         self.parents = parent_map(areas)
         self._lineage = {area: [area, *ancestors(area, self.parents)] for area in self._all["area_id"]}
         leaves = _leaves(self._all[self._all["area_level"] <= self.level])
@@ -74,11 +76,17 @@ class Geography:
         in_order = self._all.sort_values("area_level", kind="stable")["area_id"]
         return {area: members[area] for area in in_order if area in members and area not in partial}
 
+    def name(self, area_id: str) -> str:
+        return area_title(area_id, self._names[area_id])
+
+    def pair_name(self, positions: tuple[int, int]) -> str:
+        return " and ".join(self.name(self.ids[i]) for i in positions)
+
     def in_scope(self, area_ids: pd.Series) -> pd.Series:
         return area_ids.isin([*self.members, *self.district_of])
 
     def tables(self, options: Options) -> dict[str, pd.DataFrame]:
-        pairs = self._neighbours()
+        pairs = self.borders.pairs
         ids = np.array(self.ids, dtype=object)
         home = np.repeat(np.arange(len(ids)), 2).reshape(-1, 2)
         flows = np.vstack([home, pairs, pairs[:, ::-1]]) if options.artattend else home
@@ -88,6 +96,10 @@ class Geography:
             "areas": self._all.set_index("area_id").loc[list(self.members)].reset_index()[_AREA_COLUMNS],
             "area_districts": pd.DataFrame(inside, columns=["area_id", "district_id"]),
             "neighbours": pd.DataFrame({"area_id": ids[pairs[:, 0]], "other_id": ids[pairs[:, 1]]}).astype(str),
+            "slivers": pd.DataFrame(
+                [(ids[i], ids[j], metres) for (i, j), metres in self.borders.bridged.items()],
+                columns=["area_id", "other_id", "metres"],
+            ).astype({"area_id": str, "other_id": str, "metres": float}),
             "attendance": pd.DataFrame(
                 {
                     "flow": np.arange(len(reside)),
@@ -98,8 +110,8 @@ class Geography:
             ),
         }
 
-    def _neighbours(self) -> np.ndarray:
-        """The positions of each pair of districts that touch, in order."""
+    @cached_property
+    def borders(self) -> Borders:
         problems = Problems()
         problems.add_each(
             self.source,
@@ -110,9 +122,7 @@ class Geography:
             ),
         )
         problems.raise_any()
-        edges = Graph.from_polygons(self.districts["geometry"].tolist(), self.ids).edges
-        pairs = sorted(sorted((self.position[one], self.position[other])) for one, other in edges)
-        return np.array(pairs, dtype=int).reshape(-1, 2)
+        return find_borders(self.districts["geometry"].to_numpy(), self.outside["geometry"].dropna().to_numpy())
 
 
 def _leaves(areas: pd.DataFrame) -> pd.DataFrame:

@@ -1,10 +1,12 @@
 """Observations from household surveys."""
 
+from collections import Counter
 from difflib import get_close_matches
 
+import numpy as np
 import pandas as pd
 
-from naomi.inputs.ages import AGE_GROUPS, age_range
+from naomi.inputs.ages import AGE_GROUPS, OLDEST, age_range
 from naomi.inputs.options import Options
 from naomi.inputs.problems import InputError, Problems, choose_from, quoted
 from naomi.prepare.cells import SEXES, fits_strata, number_observations, observation_strata, refuse_overlap
@@ -67,13 +69,25 @@ def _usable_rows(ledger: Ledger, geography: Geography, options: Options) -> pd.D
     rows = ledger.keep(rows, geography.in_scope(rows["area_id"]), "area outside the scope")
     aggregate = options.use_survey_aggregate
     rows = ledger.keep(rows, rows["area_id"].isin(list(geography.members)), "area smaller than a district", aggregate)
-    rows = ledger.keep(rows, fits_strata(rows), "age group splits a five-year group", aggregate)
+    fits = fits_strata(rows)
+    rows = ledger.keep(rows, fits, "age group splits a five-year group", aggregate or _has_only_parts(rows, fits))
     if not aggregate:
         rows = _single_strata(rows, geography, ledger)
     size = rows[_size_column(options)] / options.deff
     rows = rows.assign(size=size, count=size * rows["estimate"])
     rows = ledger.keep(rows, rows["count"].notna(), "estimate or sample size is blank", warn=True)
     return ledger.keep(rows, rows["size"] > 0, "sample size is 0")
+
+
+def _has_only_parts(rows: pd.DataFrame, fits: np.ndarray) -> bool:
+    """Whether a survey gives some ages only in finer groups. Its estimates cannot be summed without its weights."""
+    if fits.all():
+        return False
+    kinds = rows[["indicator", "survey_id", "age_group"]].drop_duplicates()
+    given = set(kinds.itertuples(index=False, name=None))
+    fine = kinds[~fits_strata(kinds)].itertuples(index=False)
+    wholes = Counter((*key, AGE_GROUPS[min(age_range(code)[0], OLDEST) // 5]) for *key, code in fine)
+    return any(n_parts > 1 and whole not in given for whole, n_parts in wholes.items())
 
 
 def _warn_of_misspellings(ledger: Ledger, options: Options) -> None:

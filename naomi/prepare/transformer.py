@@ -42,6 +42,8 @@ class Prepare(TransformerMixin, BaseEstimator):
         Take sample sizes from ``n_eff_kish``, or else from ``n_observations``.
     deff : float, default=1
         A design effect, which divides the sample sizes.
+    use_adjusted_art : bool, default=False
+        Fit ``art_current_adjusted`` or, where it is blank, ``art_current`` times ``art_adjustment_factor``.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Prepare(TransformerMixin, BaseEstimator):
         use_survey_aggregate: bool = False,
         use_kish: bool = True,
         deff: float = 1.0,
+        use_adjusted_art: bool = False,
     ) -> None:
         self.area_scope = area_scope
         self.area_level = area_level
@@ -74,6 +77,7 @@ class Prepare(TransformerMixin, BaseEstimator):
         self.use_survey_aggregate = use_survey_aggregate
         self.use_kish = use_kish
         self.deff = deff
+        self.use_adjusted_art = use_adjusted_art
 
     def fit(self, X: Inputs, y: None = None) -> "Prepare":
         """Do nothing: preparation learns nothing from one set of inputs to apply to another."""

@@ -77,6 +77,11 @@ def art():
     return art_rows(*((area, "CY2016Q4", 1234 * (1 + i)) for i, area in enumerate(DISTRICTS)))
 
 
+def art_like_spectrums():
+    """Counts whose total agrees with Spectrum's, as those of `art` do not."""
+    return art().assign(art_current=[2000, 4000, 6000, 8000])
+
+
 def anc():
     rows = [(area, "Y015_049", year, 60, 50, 1200, 70, 15) for area, year in product(DISTRICTS, [2015, 2016])]
     counts = ["anc_known_pos", "anc_already_art", "anc_tested", "anc_tested_pos", "anc_known_neg"]

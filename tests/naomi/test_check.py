@@ -41,7 +41,7 @@ def test_a_faulty_case_file(old, new, parts, tmp_path):
 
 
 def test_a_sound_case_reports_the_use_of_its_rows(tmp_path):
-    report = check_case(write_case(tmp_path, {"survey_recently_infected": []}))
+    report = check_case(write_case(tmp_path, {"survey_recently_infected": []}, art=country.art_like_spectrums()))
     assert report.problems == report.warnings == []
     assert_mentions(
         str(report),
@@ -93,11 +93,11 @@ def apart():
 @pytest.mark.parametrize(
     ("changed", "warning"),
     [
-        ({"survey": country.survey().assign(estimate=0.6)}, "survey.csv: adult prevalence is over 50% in D1"),
+        ({"survey": country.survey().assign(estimate=0.6)}, "survey.csv: adult prevalence is over 50% in Région D1"),
         ({"anc": country.anc().assign(anc_tested_pos=900)}, "anc.csv: adult prevalence is over 50%"),
         ({"spectrum": country.spectrum().assign(hivpop=1500)}, "spectrum.csv: adult prevalence is over 50%"),
         ({"art": country.art().assign(art_current=12_000)}, "people living with HIV"),
-        ({"art": edited(country.art().assign(art_current=1), 2, art_current=30_000)}, "count in D1 is above"),
+        ({"art": edited(country.art().assign(art_current=1), 2, art_current=30_000)}, "(D1) has 30,000 against"),
         ({"population": country.population().assign(population=3)}, "calibration scales a population of 408"),
         ({"survey": edited(country.survey(), 2, indicator="prevalance")}, "Did you mean prevalence?"),
         ({"survey": edited(country.survey(), 2, survey_id="s")}, "survey_id is 's' are not used"),
@@ -106,5 +106,5 @@ def apart():
 )
 def test_implausible_inputs_are_warned_of(changed, warning, tmp_path):
     report = check_case(write_case(tmp_path, **changed))
-    assert report.problems == [] and len(report.warnings) == 1
-    assert warning in report.warnings[0] and warning in str(report)
+    assert report.problems == [] and sum(warning in message for message in report.warnings) == 1
+    assert warning in str(report)

@@ -142,7 +142,7 @@ def test_it_prints_the_verdict_the_effects_switched_off_and_the_warnings(naomi, 
     assert info["verdict"] in text
     assert list(info["effects_switched_off"]) == ["beta_lambda", "ui_lambda_x"]
     assert "Effects switched off:\n  beta_lambda: " in text
-    assert text.count("Warning: anc.csv: there is no usable count for SIM_2_1") == 1
+    assert text.count("Warning: anc.csv: there is no usable count for Ledana (SIM_2_1)") == 1
     assert [role for role in info["inputs"] if info["inputs"][role] != before["inputs"][role]] == ["anc"]
     assert info["model_options"] != before["model_options"]
 

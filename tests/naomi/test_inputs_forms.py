@@ -267,7 +267,7 @@ def test_an_area_may_be_called_na(tmp_path):
         (AREA_TEXT.replace("Région", "Район").encode("cp1251"), ["Export the areas as UTF-8"]),
         (b"[" * 100_000, ["not valid GeoJSON"]),
         (b'{"type": "Topology"}', ["FeatureCollection"]),
-        (zipped({"a.shp": "x"}), ["Convert the shapefile"]),
+        (zipped({"a.shp": "x"}), ["a.shp", "damaged"]),
         (with_geometry([1, 2], "Point"), ["(feature) 5, column geometry", "D2"]),
         (with_geometry([[[1, 0], [2, None], [2, 1]]]), ["(feature) 5, column geometry", "finite"]),
         (with_geometry([]), ["D2 has no boundary"]),

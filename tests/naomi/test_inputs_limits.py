@@ -5,7 +5,7 @@ import zipfile
 
 import pytest
 
-from naomi.inputs import areas, files, sheets, workbook
+from naomi.inputs import files, geojson, sheets, workbook
 from tests.naomi import small_country as country
 from tests.naomi.small_country import assert_mentions
 from tests.naomi.test_inputs_forms import cells, zipped
@@ -66,7 +66,7 @@ def test_a_compression_method_that_cannot_be_bounded(tmp_path):
         (sheets, "MAX_ROWS", {}, "3 rows"),
         (sheets, "MAX_CELLS", {}, "3 cells"),
         (workbook, "MAX_CELLS", {"art": xlsx(a=cells(country.art()))}, "3 cells"),
-        (areas, "MAX_AREAS", {}, "9 areas"),
+        (geojson, "MAX_AREAS", {}, "9 areas"),
         (files, "MAX_MEMBERS", {"art": zipped(dict.fromkeys("abcd", ""))}, "4 files"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -52,7 +52,7 @@ def test_each_art_series_is_interpolated_within_its_own_range(tmp_path):
     tables = prepare(tmp_path, art=art)
     assert counts(tables) == {"D1": 175, "D2": 50}
     assert usage(tables, "art")["used"] == 3
-    assert "no usable count for D3, D4" in tables["warnings"]["message"][0]
+    assert "no usable count for Région D3 (D3), Région D4 (D4)" in tables["warnings"]["message"][0]
     assert counts(prepare(tmp_path, art=pd.concat([art, art_rows(("D4", "2016Q4", 80))]))) == {"D4": 80}
 
 

@@ -1,6 +1,5 @@
 """A PJNZ file, or a zip of regional ones, as one table by region, year, sex and single year of age."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from naomi.inputs.ages import OLDEST
 from naomi.inputs.files import MEGABYTE, Archive, is_zip
 from naomi.inputs.pjnz.pregnancy import FERTILE, fertility, pregnancy
-from naomi.inputs.pjnz.tagged import Tagged
+from naomi.inputs.pjnz.tagged import Tagged, version_number
 from naomi.inputs.pjnz.treatment import art_at_year_end
 from naomi.inputs.problems import InputError, Problems, listed, quoted
 
@@ -30,6 +29,8 @@ class _Projection:
     source: str
     country: str
     region: int
+    version: str
+    warnings: list[str]
     table: pd.DataFrame
 
 
@@ -45,6 +46,10 @@ def read_projections(content: bytes, source: str) -> pd.DataFrame | None:
     projections = [_read_projection(archive)] if archive.ending(".dp") else _read_regions(archive)
     if projections:
         table = pd.concat([one.table for one in sorted(projections, key=lambda one: one.region)])
+        table.attrs = {
+            "spectrum_versions": sorted({one.version for one in projections}),
+            "warnings": [message for one in projections for message in one.warnings],
+        }
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
     if len(archive.ending(".csv")) == 1 and not source.lower().endswith(".pjnz"):
         return None
@@ -52,12 +57,14 @@ def read_projections(content: bytes, source: str) -> pd.DataFrame | None:
 
 
 def _read_regions(archive: Archive) -> list[_Projection]:
-    projections, problems = [], Problems()
+    projections, skipped, problems = [], [], Problems()
     for name in archive.names:
         content = archive.read(name)
         with problems.gather():
             if is_zip(content) and (inner := Archive(content, f"{archive.source}/{name}", archive)).ending(".dp"):
                 projections.append(_read_projection(inner))
+            elif name.lower().endswith(".pjnz"):
+                skipped.append(f"{archive.source}: {name} is not read, as it is damaged or holds no .DP file.")
     first: dict[int, _Projection] = {}
     for one in projections:
         if first.setdefault(one.region, one) is not one:
@@ -69,6 +76,8 @@ def _read_regions(archive: Archive) -> list[_Projection]:
     if len(countries) > 1:
         problems.append(f"{archive.source}: the files are of several countries (codes {listed(countries)}). Keep one.")
     problems.raise_any()
+    if projections:
+        projections[0].warnings.extend(skipped)
     return projections
 
 
@@ -98,7 +107,8 @@ def _read_projection(archive: Archive) -> _Projection:
             **{name: values[sex, age, year] for name, values in arrays.items()},
         }
     )
-    return _Projection(archive.source, pjn.text("<Projection Parameters>"), region, table)
+    country, version = pjn.text("<Projection Parameters>"), dp.text("<ValidVers MV>")
+    return _Projection(archive.source, country, region, version, list(dp.warnings.values()), table)
 
 
 def _years(dp: Tagged) -> range:
@@ -110,10 +120,9 @@ def _years(dp: Tagged) -> range:
 
 def _version(dp: Tagged) -> float:
     text = dp.text("<ValidVers MV>")
-    match = re.match(r"\d+(?:[.,]\d+)?", text)
-    if not match:
+    if (number := version_number(text)) is None:
         raise dp.error("<ValidVers MV>", f"the version {quoted(text)} does not start with a number")
-    return float(match[0].replace(",", "."))
+    return number
 
 
 def _arrays(dp: Tagged) -> dict[str, np.ndarray]:
