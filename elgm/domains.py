@@ -1,14 +1,18 @@
 """The ranges that a hyperparameter may have, each with its map from the real line."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import autograd.numpy as anp
 import numpy as np
 from scipy import special
 
+from elgm.engine.tracing.traced import Alike
 from elgm.maths import expit
+
+
+class _Map(Protocol):
+    def __call__(self, values: Alike, /) -> Alike: ...
 
 
 @dataclass(frozen=True)
@@ -16,12 +20,12 @@ class Domain:
     prefix: str  # What a name gains on the unconstrained scale.
     low: float
     high: float
-    natural: Callable[[Any], Any]
-    unconstrained: Callable[[Any], Any]
-    log_jacobian: Callable[[Any], Any]
+    natural: _Map
+    unconstrained: _Map
+    log_jacobian: _Map
 
 
-def _log_logistic_density(t: Any) -> Any:
+def _log_logistic_density(t: Alike) -> Alike:
     return t - 2 * anp.logaddexp(0.0, t)
 
 

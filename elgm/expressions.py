@@ -6,14 +6,14 @@ An expression has one value for each row of the table on which it is evaluated. 
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from elgm.engine.autograd_rules import call_traced
-from elgm.engine.traced import Traced
+from elgm.engine.tracing.autograd_rules import call_traced
+from elgm.engine.tracing.traced import Numeric, Traced
 from elgm.tables import Table, Tables, refuse
 from elgm.validation import brief, is_number
 
@@ -27,7 +27,7 @@ class Scope(Protocol):
 
     def evaluate(self, expression: "Expression", table: str | None) -> Traced: ...
 
-    def constant(self, value: Any) -> Traced: ...
+    def constant(self, value: object) -> Traced: ...
 
     def parameter(self, block: "Expression", table: str | None) -> Traced: ...
 
@@ -53,11 +53,11 @@ class Expression:
         >>> model.evaluate(X, pd.DataFrame(index=[0]))
         array([[50., 10.]])
         """
-        return _Lookup("sum", self, over, by)
+        return Lookup("sum", self, over, by)
 
     def take(self, source: str, by: Keys) -> "Expression":
         """For each row, the value at the one row of table `source` that matches it in the columns `by`."""
-        return _Lookup("take", self, source, by)
+        return Lookup("take", self, source, by)
 
     def on(self, table: str) -> "Placed":
         """Say on which table to evaluate an output, where `X` has several."""
@@ -72,59 +72,59 @@ class Expression:
     def _describe(self, show: Callable[["Expression"], str]) -> str:
         return repr(self)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: "Term", **options: object) -> "Expression":
         if method != "__call__" or options:
             return NotImplemented
         symbols = [symbol for symbol, (function, _) in _OPERATORS.items() if function is ufunc]
-        return _Operation(symbols[0], *inputs) if symbols else _Call(ufunc, *inputs)
+        return Operation(symbols[0], *inputs) if symbols else Call(ufunc, *inputs)
 
-    def __add__(self, other: Any) -> "Expression":
-        return _Operation("+", self, other)
+    def __add__(self, other: "Term") -> "Expression":
+        return Operation("+", self, other)
 
-    def __radd__(self, other: Any) -> "Expression":
-        return self if type(other) is int and other == 0 else _Operation("+", other, self)
+    def __radd__(self, other: "Term") -> "Expression":
+        return self if type(other) is int and other == 0 else Operation("+", other, self)
 
-    def __sub__(self, other: Any) -> "Expression":
-        return _Operation("-", self, other)
+    def __sub__(self, other: "Term") -> "Expression":
+        return Operation("-", self, other)
 
-    def __rsub__(self, other: Any) -> "Expression":
-        return _Operation("-", other, self)
+    def __rsub__(self, other: "Term") -> "Expression":
+        return Operation("-", other, self)
 
-    def __mul__(self, other: Any) -> "Expression":
-        return _Operation("*", self, other)
+    def __mul__(self, other: "Term") -> "Expression":
+        return Operation("*", self, other)
 
-    def __rmul__(self, other: Any) -> "Expression":
-        return _Operation("*", other, self)
+    def __rmul__(self, other: "Term") -> "Expression":
+        return Operation("*", other, self)
 
-    def __truediv__(self, other: Any) -> "Expression":
-        return _Operation("/", self, other)
+    def __truediv__(self, other: "Term") -> "Expression":
+        return Operation("/", self, other)
 
-    def __rtruediv__(self, other: Any) -> "Expression":
-        return _Operation("/", other, self)
+    def __rtruediv__(self, other: "Term") -> "Expression":
+        return Operation("/", other, self)
 
-    def __pow__(self, other: Any) -> "Expression":
-        return _Operation("**", self, other)
+    def __pow__(self, other: "Term") -> "Expression":
+        return Operation("**", self, other)
 
-    def __rpow__(self, other: Any) -> "Expression":
-        return _Operation("**", other, self)
+    def __rpow__(self, other: "Term") -> "Expression":
+        return Operation("**", other, self)
 
     def __neg__(self) -> "Expression":
-        return _Operation("*", -1, self)
+        return Operation("*", -1, self)
 
     def __abs__(self) -> "Expression":
-        return _Call(np.absolute, self)
+        return Call(np.absolute, self)
 
-    def __lt__(self, other: Any) -> "Expression":
-        return _Call(np.less, self, other)
+    def __lt__(self, other: "Term") -> "Expression":
+        return Call(np.less, self, other)
 
-    def __le__(self, other: Any) -> "Expression":
-        return _Call(np.less_equal, self, other)
+    def __le__(self, other: "Term") -> "Expression":
+        return Call(np.less_equal, self, other)
 
-    def __gt__(self, other: Any) -> "Expression":
-        return _Call(np.greater, self, other)
+    def __gt__(self, other: "Term") -> "Expression":
+        return Call(np.greater, self, other)
 
-    def __ge__(self, other: Any) -> "Expression":
-        return _Call(np.greater_equal, self, other)
+    def __ge__(self, other: "Term") -> "Expression":
+        return Call(np.greater_equal, self, other)
 
 
 @dataclass(frozen=True)
@@ -133,14 +133,18 @@ class Placed:
     table: str | None
 
 
-def as_expression(value: Any) -> Expression:
+# Text names a column.
+Term = Expression | str | float
+
+
+def as_expression(value: object) -> Expression:
     """Text names a column, and a number is itself."""
     if isinstance(value, Expression):
         return value
     if isinstance(value, str):
         return Column(value)
     if is_number(value) and np.isfinite(value):
-        return _Constant(float(value))
+        return Constant(float(value))
     if isinstance(value, type):
         advice = f"Call it, as in {value.__name__}(...)."
     elif isinstance(value, bool):
@@ -152,13 +156,13 @@ def as_expression(value: Any) -> Expression:
     raise TypeError(f"Expected an expression, a column's name or a finite number, not {brief(value)}. {advice}")
 
 
-class _Formula(Expression):
+class Composite(Expression):
     def __repr__(self) -> str:
         return self._describe(repr)
 
 
 @dataclass(eq=False, repr=False)
-class _Constant(_Formula):
+class Constant(Composite):
     value: float
 
     def _evaluate(self, scope: Scope, table: str | None) -> Traced:
@@ -169,7 +173,7 @@ class _Constant(_Formula):
 
 
 @dataclass(eq=False, repr=False)
-class Column(_Formula):
+class Column(Composite):
     """A numeric column of `X`, with no coefficient: an offset, an exposure or a weight.
 
     Examples
@@ -187,8 +191,8 @@ class Column(_Formula):
         return self.name if isinstance(self.name, str) else f"x{self.name}"
 
 
-class _Call(_Formula):
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+class Call(Composite):
+    def __init__(self, function: Callable[..., Numeric], *arguments: Term) -> None:
         self.function = function
         self.arguments = [as_expression(argument) for argument in arguments]
 
@@ -220,8 +224,8 @@ class _Call(_Formula):
 _OPERATORS = {"+": (np.add, 1), "-": (np.subtract, 1), "*": (np.multiply, 2), "/": (np.divide, 2), "**": (np.power, 3)}
 
 
-class _Operation(_Call):
-    def __init__(self, symbol: str, left: Any, right: Any) -> None:
+class Operation(Call):
+    def __init__(self, symbol: str, left: Term, right: Term) -> None:
         function, self._precedence = _OPERATORS[symbol]
         super().__init__(function, left, right)
         self.symbol = symbol
@@ -238,7 +242,7 @@ def _bracket(expression: Expression, show: Callable[[Expression], str], preceden
 
 
 @dataclass(eq=False, repr=False)
-class _Lookup(_Formula):
+class Lookup(Composite):
     kind: str
     operand: Expression
     source: str | None
@@ -271,7 +275,7 @@ class _Lookup(_Formula):
 
 
 @dataclass(eq=False, repr=False)
-class _Softmax(_Formula):
+class Softmax(Composite):
     operand: Expression
     by: Keys
 
@@ -290,7 +294,7 @@ class _Softmax(_Formula):
         return f"softmax({show(self.operand)}, by={self.by!r})"
 
 
-def _key_pairs(by: Any) -> dict[Hashable, Hashable]:
+def _key_pairs(by: Keys) -> dict[Hashable, Hashable]:
     if isinstance(by, Mapping):
         return dict(by)
     return {column: column for column in (by if isinstance(by, list | tuple) else [by])}
@@ -306,12 +310,12 @@ def _key_codes(here: Table, there: Table, by: Keys) -> tuple[np.ndarray, np.ndar
     return code[: len(here)], code[len(here) :], n_keys
 
 
-def _group_totals(values: Any, group: np.ndarray, n_groups: int) -> Any:
+def _group_totals(values: Traced, group: np.ndarray, n_groups: int) -> Traced:
     entries = (np.ones(len(group)), (group, np.arange(len(group))))
     return values.mix(sparse.csr_array(entries, shape=(n_groups, len(group))))
 
 
-def apply(function: Callable[..., Any], *arguments: Any) -> Expression:
+def apply(function: Callable[..., Numeric], *arguments: Term) -> Expression:
     """A pointwise function of expressions, columns and numbers, written with `autograd.numpy`.
 
     Examples
@@ -322,24 +326,24 @@ def apply(function: Callable[..., Any], *arguments: Any) -> Expression:
     """
     if not callable(function) or not arguments:
         raise TypeError("apply takes a function and then the expressions to apply it to.")
-    return _Call(function, *arguments)
+    return Call(function, *arguments)
 
 
-def exp(x: Any) -> Expression:
+def exp(x: Term) -> Expression:
     """The exponential of an expression."""
-    return _Call(np.exp, x)
+    return Call(np.exp, x)
 
 
-def log(x: Any) -> Expression:
+def log(x: Term) -> Expression:
     """The natural logarithm of an expression."""
-    return _Call(np.log, x)
+    return Call(np.log, x)
 
 
-def expit(x: Any) -> Expression:
+def expit(x: Term) -> Expression:
     """The inverse logit of an expression, 1 / (1 + exp(-x))."""
-    return _Call(special.expit, x)
+    return Call(special.expit, x)
 
 
-def softmax(x: Any, by: Keys) -> Expression:
+def softmax(x: Term, by: Keys) -> Expression:
     """exp(x), divided by its sum over the rows that are equal in the columns `by`."""
-    return _Softmax(as_expression(x), by)
+    return Softmax(as_expression(x), by)

@@ -1,7 +1,7 @@
 """Hyperparameters: those that blocks own, and those that users name."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 from sklearn.base import BaseEstimator
 
@@ -36,6 +36,10 @@ class Hyperparameter(Expression, BaseEstimator):
         return self.name
 
 
+# What a block's hyperparameter takes: a prior, a shared hyperparameter, a number that fixes it, or None for a default.
+PriorOrNumber: TypeAlias = Prior | Hyperparameter | float | None
+
+
 class Block(BaseEstimator):
     """What effects and likelihoods share: a name, and hyperparameters that each take a prior or a number.
 
@@ -51,7 +55,7 @@ class Block(BaseEstimator):
     def _default_name(self) -> str:
         return type(self).__name__.lower()
 
-    def _prior(self, argument: str, unit: float) -> Any:
+    def _prior(self, argument: str, unit: float) -> PriorOrNumber:
         """The argument's value, or its default. `unit` is the size of a typical effect on the response's scale."""
         given = getattr(self, argument)
         if given is None and self.domains[argument] != "positive":

@@ -1,14 +1,13 @@
 """Priors for hyperparameters and fixed effects."""
 
-from typing import Any
-
 import autograd.numpy as anp
 import numpy as np
 from scipy import special
 from sklearn.base import BaseEstimator
 
 from elgm.domains import DOMAINS
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
+from elgm.engine.tracing.traced import Array
 from elgm.maths import normal_log_density
 
 
@@ -23,11 +22,11 @@ class Prior(BaseEstimator):
 
     domain: str | None = None
 
-    def log_density(self, value: Any) -> Any:
+    def log_density(self, value: Array) -> Array:
         """The log density of each value, on the natural scale."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density(self, value).")
 
-    def _log_density_unconstrained(self, t: Any, domain: str) -> Any:
+    def _log_density_unconstrained(self, t: Array, domain: str) -> Array:
         return self.log_density(DOMAINS[domain].natural(t)) + DOMAINS[domain].log_jacobian(t)
 
     def _require(self, name: str, low: float = 0.0, high: float = np.inf) -> float:
@@ -40,7 +39,7 @@ class Prior(BaseEstimator):
 class Flat(Prior):
     """Density 1 on the unconstrained scale. It is improper, so `log_evidence_` then compares no models."""
 
-    def _log_density_unconstrained(self, t: Any, domain: str) -> Any:
+    def _log_density_unconstrained(self, t: Array, domain: str) -> Array:
         return 0.0 * t
 
 
@@ -50,7 +49,7 @@ class Unconstrained(Prior):
     def __init__(self, prior: Prior) -> None:
         self.prior = prior
 
-    def _log_density_unconstrained(self, t: Any, domain: str) -> Any:
+    def _log_density_unconstrained(self, t: Array, domain: str) -> Array:
         if not isinstance(self.prior, Prior) or self.prior.domain not in (None, "real"):
             raise ValueError(f"Unconstrained needs a prior on the whole real line, such as Normal, not {self.prior!r}.")
         return self.prior._log_density_unconstrained(t, "real")
@@ -65,7 +64,7 @@ class Normal(Prior):
         self.mean = mean
         self.sd = sd
 
-    def log_density(self, value: Any) -> Any:
+    def log_density(self, value: Array) -> Array:
         return normal_log_density(value - self._require("mean", -np.inf), self._require("sd"))
 
 
@@ -77,7 +76,7 @@ class HalfNormal(Prior):
     def __init__(self, scale: float = 1.0) -> None:
         self.scale = scale
 
-    def log_density(self, value: Any) -> Any:
+    def log_density(self, value: Array) -> Array:
         return normal_log_density(value, self._require("scale")) + np.log(2.0)
 
 
@@ -90,11 +89,11 @@ class Beta(Prior):
         self.a = a
         self.b = b
 
-    def log_density(self, value: Any) -> Any:
+    def log_density(self, value: Array) -> Array:
         a, b = self._require("a"), self._require("b")
         return (a - 1) * anp.log(value) + (b - 1) * anp.log(1 - value) - special.betaln(a, b)
 
-    def _log_density_unconstrained(self, t: Any, domain: str) -> Any:
+    def _log_density_unconstrained(self, t: Array, domain: str) -> Array:
         a, b = self._require("a"), self._require("b")
         return a * t - (a + b) * anp.logaddexp(0.0, t) - special.betaln(a, b)
 
@@ -118,24 +117,24 @@ class PCSigma(_PenalisedComplexity):
     def __init__(self, threshold: float = 1.0, probability: float = 0.01) -> None:
         super().__init__(threshold, probability)
 
-    def log_density(self, value: Any) -> Any:
+    def log_density(self, value: Array) -> Array:
         rate = self._rate(self._require("threshold"))
         return np.log(rate) - rate * value
 
 
 class PCCorrelation(_PenalisedComplexity):
-    """Penalised-complexity prior for an AR1 correlation, shrinking to 0: P(|correlation| > threshold) = probability."""
+    """Penalised-complexity prior for an AR1 correlation, which shrinks to 0: `P(|r| > threshold) = probability`."""
 
     domain = "correlation"
 
-    def log_density(self, value: Any) -> Any:
+    def log_density(self, value: Array) -> Array:
         return self._log_density(value, anp.log1p(-(value**2)))
 
-    def _log_density_unconstrained(self, t: Any, domain: str) -> Any:
+    def _log_density_unconstrained(self, t: Array, domain: str) -> Array:
         log_jacobian = DOMAINS[domain].log_jacobian(t)
         return self._log_density(DOMAINS[domain].natural(t), log_jacobian + np.log(2.0)) + log_jacobian
 
-    def _log_density(self, value: Any, log_remainder: Any) -> Any:
+    def _log_density(self, value: Array, log_remainder: Array) -> Array:
         rate = self._rate(np.sqrt(-np.log1p(-(self._require("threshold", 0.0, 1.0) ** 2))))
         # The distance's slope is 0 / 0 at zero, and the distance has a corner there. Both are rounded off.
         rounding = 1e-4
@@ -166,7 +165,7 @@ class PCMixing(_PenalisedComplexity):
         rate = brentq(lambda r: near * special.exprel(-r * near) / special.exprel(-r) - below, -700, 50 / near)
         return prior.set_params(rate=rate)
 
-    def log_density(self, value: Any) -> Any:
+    def log_density(self, value: Array) -> Array:
         raise ValueError("PCMixing depends on a graph, so pass it straight to BYM2 as `mixing=`.")
 
 
@@ -179,13 +178,13 @@ class _Mixing(Prior):
         self.excess = excess
         self.rate = rate
 
-    def distance_per_share(self, mixing: Any) -> Any:
+    def distance_per_share(self, mixing: Array) -> Array:
         return anp.sum(self._weights() * _log_remainder(mixing[..., None] * self.excess), axis=-1) ** 0.5
 
     def _weights(self) -> Floats:
         return self.excess**2 / (self.excess - np.log1p(self.excess)).sum()
 
-    def _log_density_unconstrained(self, t: Any, domain: str) -> Any:
+    def _log_density_unconstrained(self, t: Array, domain: str) -> Array:
         mixing = DOMAINS["unit"].natural(t)
         per_share = self.distance_per_share(mixing)
         slope = anp.sum(self._weights() / (1 + mixing[..., None] * self.excess), axis=-1) / (2 * per_share)
@@ -193,7 +192,7 @@ class _Mixing(Prior):
         return exponential + anp.log(slope) + DOMAINS["unit"].log_jacobian(t)
 
 
-def _log_remainder(x: Any) -> Any:
+def _log_remainder(x: Array) -> Array:
     """(x - log(1 + x)) / x**2, from its series where the difference would be mostly rounding error."""
     series = 1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x / 7))))
     small = anp.abs(x) < 0.01
@@ -221,7 +220,7 @@ def _finite_log_density(prior: Prior, domain: str, grid: Floats) -> Floats:
     return np.where(np.isfinite(log_density), log_density, -np.inf)
 
 
-def draw(prior: Prior, domain: str, size: Any, rng: np.random.Generator) -> Floats:
+def draw(prior: Prior, domain: str, size: int | tuple[int, ...], rng: np.random.Generator) -> Floats:
     """Draws on the unconstrained scale, by inverting the tabulated distribution function."""
     grid, log_density = tabulate(prior, domain)
     if max(log_density[0], log_density[-1]) > log_density.max() - 5:

@@ -2,14 +2,20 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.validation import brief
+
+TableLike: TypeAlias = pd.DataFrame | Mapping[Hashable, ArrayLike] | ArrayLike
+Data: TypeAlias = TableLike | Mapping[str, TableLike]
+Frames: TypeAlias = pd.DataFrame | dict[str, pd.DataFrame]
+Response: TypeAlias = pd.Series | pd.DataFrame | ArrayLike | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +82,13 @@ def refuse(bad: np.ndarray, values: pd.Series, source: str, fault: str) -> None:
 class Tables:
     """The user's `X`: a DataFrame, an array whose columns are named by position, or a mapping of DataFrames."""
 
-    def __init__(self, X: Any) -> None:
-        several = isinstance(X, Mapping) and not sparse.issparse(X) and not _holds_columns(X)
-        self.data: Any = {name: _frame(x) for name, x in X.items()} if several else _frame(X)
-        frames = self.data if several else {None: self.data}
+    def __init__(self, X: Data) -> None:
+        self.data: Frames
+        if isinstance(X, Mapping) and not sparse.issparse(X) and not _holds_columns(X):
+            self.data = {name: _frame(x) for name, x in X.items()}
+        else:
+            self.data = _frame(X)
+        frames = self.data if isinstance(self.data, dict) else {None: self.data}
         self._tables = {name: Table(name, frame) for name, frame in frames.items()}
 
     def __getitem__(self, name: str | None) -> Table:
@@ -95,11 +104,11 @@ class Tables:
         raise ValueError(f"X has no table {name!r}. It has {list(self._tables)}.")
 
 
-def _holds_columns(X: Any) -> bool:
+def _holds_columns(X: object) -> TypeGuard[Mapping[Hashable, Floats]]:
     return isinstance(X, Mapping) and bool(X) and all(np.ndim(value) == 1 for value in X.values())
 
 
-def _frame(X: Any) -> pd.DataFrame:
+def _frame(X: object) -> pd.DataFrame:
     if isinstance(X, pd.DataFrame):
         return X.copy()
     if sparse.issparse(X):

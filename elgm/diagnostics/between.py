@@ -1,21 +1,22 @@
 """One posterior against another. Either may be a fit, or a DataFrame of draws with a column for each quantity."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.estimators.base import Estimator
-from elgm.marginals.fits import Names, block_of, chains_of, evenly, fitted, select
+from elgm.marginals.fits import FitOrTable, Names, block_of, fitted, select
+from elgm.posterior.base import Posterior
+from elgm.posterior.chains import evenly
 from elgm.validation import check_count
 
 _DRAWS = 2000
 _MOST_MMD_DRAWS = 2000
 
 
-def moment_errors(fit: Any, reference: Any, names: Names = None) -> pd.DataFrame:
+def moment_errors(fit: FitOrTable, reference: FitOrTable, names: Names = None) -> pd.DataFrame:
     """The errors of posterior means and standard deviations.
 
     Parameters
@@ -40,7 +41,7 @@ def moment_errors(fit: Any, reference: Any, names: Names = None) -> pd.DataFrame
     return table
 
 
-def distances(fit: Any, reference: Any, names: Names = None, *, by_block: bool = True) -> pd.DataFrame:
+def distances(fit: FitOrTable, reference: FitOrTable, names: Names = None, *, by_block: bool = True) -> pd.DataFrame:
     """The two-sample Kolmogorov-Smirnov (`ks`) and standardised Anderson-Darling (`ad`) statistics of each marginal.
 
     The arguments are those of `moment_errors`, but a DataFrame must hold draws. A fit gives 2,000, or NUTS what it
@@ -53,7 +54,7 @@ def distances(fit: Any, reference: Any, names: Names = None, *, by_block: bool =
     return _by_block(table) if by_block else table
 
 
-def mmd(fit: Any, reference: Any, names: Names = None) -> float:
+def mmd(fit: FitOrTable, reference: FitOrTable, names: Names = None) -> float:
     """The maximum mean discrepancy between the joint distributions, with the arguments of `distances`.
 
     The kernel is exp(-d**2 / m), where m is the median squared distance between the reference's draws. It is the
@@ -73,7 +74,7 @@ def mmd(fit: Any, reference: Any, names: Names = None) -> float:
     return float(np.sqrt(max(first + second - 2 * across, 0.0)))
 
 
-def exceedance(fit: Any, reference: Any, threshold: float, expression: str | None = None) -> pd.DataFrame:
+def exceedance(fit: FitOrTable, reference: FitOrTable, threshold: float, expression: str | None = None) -> pd.DataFrame:
     """The `probability` of being above a threshold, the `reference`'s, and the `error`, for each quantity.
 
     The quantities are a DataFrame's columns, or for a fit the rows of a named `expression` (by default the mean).
@@ -81,7 +82,7 @@ def exceedance(fit: Any, reference: Any, threshold: float, expression: str | Non
     if isinstance(threshold, bool) or not isinstance(threshold, int | float | np.number) or np.isnan(threshold):
         raise ValueError(f"threshold must be a number, not {threshold!r:.80}.")
 
-    def values(given: Any, argument: str) -> pd.DataFrame:
+    def values(given: FitOrTable, argument: str) -> pd.DataFrame:
         if isinstance(given, pd.DataFrame):
             return given
         return pd.DataFrame(_estimator(given, argument).evaluate(as_draws(given, argument), expression))
@@ -92,25 +93,24 @@ def exceedance(fit: Any, reference: Any, threshold: float, expression: str | Non
     return pd.DataFrame({"probability": ours, "reference": theirs, "error": ours - theirs})
 
 
-def as_draws(given: Any, argument: str, columns: list[str] | None = None) -> pd.DataFrame:
+def as_draws(given: FitOrTable, argument: str, columns: list[str] | None = None) -> pd.DataFrame:
     """Finite unconstrained draws, of these columns or of all."""
     if not isinstance(given, pd.DataFrame):
         fit = _estimator(given, argument)
-        given = fit.sample(draw_count(fit, None), scale="unconstrained")
+        given = fit.sample(draw_count(fit.posterior_, None), scale="unconstrained")
     if len(given) < 2 or _is_summary(given):
         raise ValueError(f"{argument} must hold at least 2 draws, one in each row, as `sample` returns them.")
     return _columns(given, argument, list(given.columns) if columns is None else columns)
 
 
-def draw_count(fit: Any, n_draws: int | None, default: int = _DRAWS) -> int:
+def draw_count(posterior: Posterior, n_draws: int | None, default: int = _DRAWS) -> int:
     """A sampler has no more different draws than its chains hold."""
     if n_draws is not None:
         return check_count("n_draws", n_draws, least=2)
-    chains = chains_of(fit)
-    return default if chains is None else min(default, chains.shape[0] * chains.shape[1])
+    return int(min(default, posterior.most_draws))
 
 
-def moments_of(given: Any, argument: str) -> pd.DataFrame:
+def moments_of(given: FitOrTable, argument: str) -> pd.DataFrame:
     """The `mean` and `sd` of each parameter."""
     if not isinstance(given, pd.DataFrame):
         given = _estimator(given, argument).summary(scale="unconstrained")
@@ -120,7 +120,7 @@ def moments_of(given: Any, argument: str) -> pd.DataFrame:
     return pd.DataFrame({"mean": draws.mean(), "sd": draws.std()})
 
 
-def _estimator(given: Any, argument: str) -> Estimator:
+def _estimator(given: FitOrTable, argument: str) -> Estimator:
     return fitted(given, argument, "a DataFrame of draws or ")
 
 
@@ -151,7 +151,7 @@ def _as_numbers(table: pd.DataFrame, argument: str) -> Floats:
         raise ValueError(f"{argument} must hold only numbers: {error}.") from error
 
 
-def _paired(fit: Any, reference: Any, names: Names) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _paired(fit: FitOrTable, reference: FitOrTable, names: Names) -> tuple[pd.DataFrame, pd.DataFrame]:
     theirs = as_draws(reference, "reference")
     theirs = theirs.iloc[:, select(names, list(theirs.columns), "parameter")]
     return as_draws(fit, "fit", list(theirs.columns)), theirs

@@ -1,23 +1,30 @@
 """What ArviZ does for a fit."""
 
 import warnings
-from typing import Any
+from collections.abc import Hashable
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from elgm.diagnostics.model import log_likelihood, observations_of, parameter_draws
 from elgm.effects.base import Effect
-from elgm.engine.functions import Floats
-from elgm.estimators.base import Estimator
+from elgm.engine.arrays import Floats
 from elgm.likelihoods.base import Likelihood
-from elgm.marginals.fits import chains_of, fitted
-from elgm.validation import as_seed
+from elgm.marginals.fits import Fit, fitted, posterior_of
+from elgm.posterior.base import Posterior
+from elgm.posterior.chains import ChainPosterior
+from elgm.validation import Seed
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from xarray import Dataset
 
 
 def to_arviz(
-    fit: Any, *, scale: str = "natural", prior: bool = False, n_draws: int | None = None, random_state: Any = None
-) -> Any:
+    fit: Fit, *, scale: str = "natural", prior: bool = False, n_draws: int | None = None, random_state: Seed = None
+) -> "InferenceData":
     """The fit as ArviZ's `InferenceData`, which needs the `arviz` extra.
 
     An effect is one variable, with a dimension named for its column and labelled by its levels. Where that name is
@@ -39,28 +46,26 @@ def to_arviz(
     arviz.InferenceData
         With `posterior`, `log_likelihood`, `observed_data` and `posterior_predictive`.
     """
-    arviz, fit = _arviz(), fitted(fit)
-    fit._binding.parameters.names(scale)
-    chains = chains_of(fit) if n_draws is None else None
-    draws = parameter_draws(fit, n_draws, random_state)[None] if chains is None else chains
-    export = _Export(
-        fit, scale, np.random.default_rng([fit._seed if random_state is None else as_seed(random_state), 9])
-    )
+    arviz, posterior = _arviz(), posterior_of(fit)
+    posterior.binding.parameters.names(scale)
+    sampler = posterior if isinstance(posterior, ChainPosterior) and n_draws is None else None
+    draws = parameter_draws(posterior, n_draws, random_state)[None] if sampler is None else sampler.chains
+    export = _Export(posterior, type(fitted(fit)).__name__, scale, posterior.rng(9, random_state))
     groups = {
         "posterior": export.parameters(draws),
         "posterior_predictive": export.predictive(draws),
         "log_likelihood": export.log_likelihood(draws),
         "observed_data": export.observed(),
     }
-    if chains is not None:
-        groups["sample_stats"] = export.sampler_statistics()
+    if sampler is not None:
+        groups["sample_stats"] = export.sampler_statistics(sampler)
     if prior:
-        from_prior = parameter_draws(fit, n_draws, random_state, prior=True)[None]
+        from_prior = parameter_draws(posterior, n_draws, random_state, prior=True)[None]
         groups |= {"prior": export.parameters(from_prior), "prior_predictive": export.predictive(from_prior)}
     return arviz.InferenceData(**{name: group for name, group in groups.items() if len(group)})
 
 
-def information_criteria(fit: Any, *, n_draws: int | None = None, random_state: Any = None) -> pd.DataFrame:
+def information_criteria(fit: Fit, *, n_draws: int | None = None, random_state: Seed = None) -> pd.DataFrame:
     """WAIC and PSIS-LOO for each likelihood and for "all", by ArviZ, from the draws of `log_likelihood`.
 
     The columns are `size`, `elpd_waic`, `p_waic`, `elpd_loo`, `se_loo`, `p_loo` and `high_k`. A higher elpd is better.
@@ -81,7 +86,7 @@ def information_criteria(fit: Any, *, n_draws: int | None = None, random_state: 
     return pd.DataFrame(rows, pd.Index([source for source, _ in parts], name="source"), columns)
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     try:
         with warnings.catch_warnings():
             # It announces its next major version on import.
@@ -95,23 +100,23 @@ def _arviz() -> Any:
 class _Export:
     """Makes xarray datasets from draws that are arranged by chain, iteration and parameter."""
 
-    def __init__(self, fit: Estimator, scale: str, rng: np.random.Generator) -> None:
-        self._fit, self._scale, self._rng = fit, scale, rng
-        self._observations = list(observations_of(fit))
+    def __init__(self, posterior: Posterior, method: str, scale: str, rng: np.random.Generator) -> None:
+        self._posterior, self._method, self._scale, self._rng = posterior, method, scale, rng
+        self._observations = list(observations_of(posterior))
         self._coordinates: dict[str, pd.Index] = {f"{data.name}_row": data.rows for data in self._observations}
         self._variables: dict[str, tuple[list[str], np.ndarray]] = {}
         self._lay_out()
 
-    def parameters(self, draws: Floats) -> Any:
-        values = self._fit._binding.parameters.to_frame(np.vstack(list(draws)), self._scale).to_numpy()
+    def parameters(self, draws: Floats) -> "Dataset":
+        values = self._posterior.binding.parameters.to_frame(np.vstack(list(draws)), self._scale).to_numpy()
         return self._dataset({name: (dims, values[:, at]) for name, (dims, at) in self._variables.items()}, draws)
 
-    def log_likelihood(self, draws: Floats) -> Any:
+    def log_likelihood(self, draws: Floats) -> "Dataset":
         rows = np.vstack(list(draws))
         return self._dataset({d.name: ([f"{d.name}_row"], d.log_likelihood(rows)) for d in self._observations}, draws)
 
-    def predictive(self, draws: Floats) -> Any:
-        variables: dict[str, tuple[list[str], Any]] = {}
+    def predictive(self, draws: Floats) -> "Dataset":
+        variables: dict[str, tuple[list[str], np.ndarray]] = {}
         rows = np.vstack(list(draws))
         for data in self._observations:
             if type(data.likelihood).sample is not Likelihood.sample:
@@ -119,48 +124,46 @@ class _Export:
                 variables |= {source: ([f"{data.name}_row"], part) for source, part in values.items()}
         return self._dataset(variables, draws)
 
-    def observed(self) -> Any:
+    def observed(self) -> "Dataset":
         sources = [(data, *item) for data in self._observations for item in data.by_source(data.response).items()]
         return self._dataset({source: ([f"{data.name}_row"], values) for data, source, values in sources}, None)
 
-    def sampler_statistics(self) -> Any:
-        statistics = vars(self._fit)["_sample_stats"]
-        return self._dataset(
-            {name: ([], np.ravel(values)) for name, values in statistics.items()}, chains_of(self._fit)
-        )
+    def sampler_statistics(self, sampler: ChainPosterior) -> "Dataset":
+        statistics = sampler.statistics.items()
+        return self._dataset({name: ([], np.ravel(values)) for name, values in statistics}, sampler.chains)
 
-    def _dataset(self, variables: dict[str, tuple[list[str], Any]], draws: Floats | None) -> Any:
+    def _dataset(self, variables: dict[str, tuple[list[str], np.ndarray]], draws: Floats | None) -> "Dataset":
         import xarray
 
         sizes = {} if draws is None else dict(zip(("chain", "draw"), draws.shape[:2], strict=True))
-        coordinates: dict[str, Any] = {name: np.arange(size) for name, size in sizes.items()}
+        coordinates: dict[str, np.ndarray] = {name: np.arange(size) for name, size in sizes.items()}
         arrays = {}
         for name, (dims, values) in variables.items():
             coordinates |= {dim: self._coordinates[dim].to_numpy() for dim in dims}
             shape = [*sizes.values(), *(len(self._coordinates[dim]) for dim in dims)]
             arrays[f"{name}_" if name in sizes else name] = ([*sizes, *dims], np.array(values).reshape(shape))
-        return xarray.Dataset(arrays, coordinates, {"inference_library": "elgm", "method": type(self._fit).__name__})
+        return xarray.Dataset(arrays, coordinates, {"inference_library": "elgm", "method": self._method})
 
     def _lay_out(self) -> None:
         """Each variable's dimensions, and its columns among the parameters."""
-        binding = self._fit._binding
+        binding = self._posterior.binding
         names = binding.parameters.names(self._scale)
         effects = {name: effect for name, effect in binding.structure.effects.items() if isinstance(effect, Effect)}
-        self._taken = {"chain", "draw", *names, *(p for name, e in effects.items() for p in e._part_names(name))}
+        self._taken = {"chain", "draw", *names, *(p for name in effects for p in binding.part_names(name))}
         alone = np.ones(len(names), dtype=bool)
         for name, effect in effects.items():
             layout, columns = binding.layouts[name], np.arange(len(names))[binding.slices[name]]
             dims = [self._dimension(effect.column, f"{name}_level", layout.levels)]
             if layout.replicates is not None:
                 dims.insert(0, self._dimension(effect.replicate, f"{name}_replicate", layout.replicates))
-            for part, own in zip(effect._part_names(name), columns.reshape(layout.n_parts, -1), strict=True):
+            for part, own in zip(binding.part_names(name), columns.reshape(layout.n_parts, -1), strict=True):
                 self._variables[part] = dims, own
             alone[columns] = False
         self._variables |= {names[column]: ([], np.array([column])) for column in np.flatnonzero(alone)}
         self._variables = dict(sorted(self._variables.items(), key=lambda item: item[1][1][0]))
 
-    def _dimension(self, column: Any, fallback: str, labels: pd.Index) -> str:
+    def _dimension(self, column: Hashable, fallback: str, labels: pd.Index) -> str:
         free = isinstance(column, str) and column not in self._taken
-        name = column if free and self._coordinates.get(column, labels).equals(labels) else fallback
+        name = str(column) if free and self._coordinates.get(str(column), labels).equals(labels) else fallback
         self._coordinates[name] = labels
         return name

@@ -1,24 +1,23 @@
 """Checks of the nodes over the hyperparameters. All are on the unconstrained scale."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from elgm.diagnostics.between import as_draws
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.estimators.base import Estimator
-from elgm.estimators.mixture import MixtureEstimator
 from elgm.estimators.quadrature import PCAAGHQ
-from elgm.inference.quadrature import MOST_LEVEL, check_grid_size, integrate, principal_axes
+from elgm.inference.quadrature.grid import MOST_LEVEL, check_grid_size, integrate, principal_axes
 from elgm.marginals import hyperparameter_marginals
-from elgm.marginals.fits import fitted
+from elgm.marginals.fits import Fit, FitOrTable, fitted
+from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import check_count
 
 
-def explained_variance(fit: Any) -> pd.DataFrame:
+def explained_variance(fit: Fit) -> pd.DataFrame:
     """Each principal component's `variance`, its `share` of the total and the `cumulative` share.
 
     The components are those that `PCAAGHQ` takes: of the hyperparameters' covariance at the mode, or of their
@@ -26,20 +25,20 @@ def explained_variance(fit: Any) -> pd.DataFrame:
     """
     fit = fitted(fit)
     variance = components_of(fit)[1]
-    counted = np.where(np.arange(len(variance)) < (~fit._problem.isolated).sum(), variance, 0.0)
+    counted = np.where(np.arange(len(variance)) < (~fit.posterior_.problem.isolated).sum(), variance, 0.0)
     share = counted / (counted.sum() or 1.0)
     return pd.DataFrame({"variance": variance, "share": share, "cumulative": share.cumsum()}, _numbers(len(share)))
 
 
-def loadings(fit: Any) -> pd.DataFrame:
+def loadings(fit: Fit) -> pd.DataFrame:
     """The unit vector of each component in `explained_variance`, as a column with a row for each hyperparameter."""
     fit = fitted(fit)
     axes, variance = components_of(fit)
-    scale = np.sqrt(np.diag(fit._optimum.covariance))[:, None] if _by_correlation(fit) else 1.0
+    scale = np.sqrt(np.diag(fit.posterior_.optimum.covariance))[:, None] if _by_correlation(fit) else 1.0
     return pd.DataFrame(axes / np.sqrt(variance) / scale, _names(fit), _numbers(len(variance)))
 
 
-def node_coverage(fit: Any, reference: Any = None) -> pd.DataFrame:
+def node_coverage(fit: Fit, reference: FitOrTable | None = None) -> pd.DataFrame:
     """How much of each hyperparameter's marginal the nodes reach.
 
     Parameters
@@ -69,7 +68,7 @@ def node_coverage(fit: Any, reference: Any = None) -> pd.DataFrame:
 
 
 def evidence_grid(
-    fit: Any, n_components: int | Iterable[int] = (0, 1, 2, 3), k: int | Iterable[int] = (3, 5)
+    fit: Fit, n_components: int | Iterable[int] = (0, 1, 2, 3), k: int | Iterable[int] = (3, 5)
 ) -> pd.DataFrame:
     """PCA-AGHQ's log evidence for each number of components and each `k`, about the fit's mode.
 
@@ -82,12 +81,12 @@ def evidence_grid(
         above the number of hyperparameters are reduced to it.
     """
     fit = fitted(fit)
-    size = fit._problem.n_hyper
+    size = fit.posterior_.problem.n_hyper
     counts = sorted({min(count, size) for count in _counts("n_components", n_components, 0)})
     levels = _counts("k", k, 1)
     if levels[-1] > MOST_LEVEL:
         raise ValueError(f"k must be at most {MOST_LEVEL}, not {levels[-1]}.")
-    check_grid_size([levels[-1]] * counts[-1], fit._problem.n_latent)
+    check_grid_size([levels[-1]] * counts[-1], fit.posterior_.problem.n_latent)
     rows = []
     for level in levels:
         largest = _grid(fit, level, counts[-1]) if level % 2 else None
@@ -99,28 +98,31 @@ def evidence_grid(
 
 def components_of(fit: Estimator) -> tuple[Floats, Floats]:
     """Axes P whose product PP' is the covariance, and their eigenvalues."""
-    return principal_axes(fit._optimum.covariance, fit._problem.isolated, _by_correlation(fit))
+    return principal_axes(fit.posterior_.optimum.covariance, fit.posterior_.problem.isolated, _by_correlation(fit))
 
 
 def nodes_of(fit: Estimator) -> tuple[Floats, Floats]:
     """The hyperparameters and the weight of each node that has any."""
-    if not isinstance(fit, MixtureEstimator):
+    if not isinstance(fit.posterior_, MixturePosterior):
         raise ValueError(f"{type(fit).__name__} has no nodes. Pass it as the `reference` of a fit that has.")
-    used = fit._mixture.weight > 0
-    return fit._mixture.theta[used], fit._mixture.weight[used]
+    mixture = fit.posterior_.mixture
+    return mixture.theta[mixture.weight > 0], mixture.weight[mixture.weight > 0]
 
 
 def _grid(fit: Estimator, level: int, count: int, exact: bool = False) -> tuple[Floats, Floats]:
     """The standardised nodes on at least (or exactly) `count` components, and log terms that sum to the evidence."""
     axes = components_of(fit)[0]
     if isinstance(fit, PCAAGHQ) and _holds(fit.diagnostics_["levels"], level, count, exact):
-        theta, count = fit._mixture.theta, sum(own > 1 for own in fit.diagnostics_["levels"])
+        mixture = fit.posterior_.as_mixture()
+        theta, count = mixture.theta, sum(own > 1 for own in fit.diagnostics_["levels"])
         with np.errstate(divide="ignore"):
-            terms = np.log(fit._mixture.weight) + fit.log_evidence_
+            terms = np.log(mixture.weight) + fit.log_evidence_
     else:
-        nodes, terms = integrate(fit._runner, fit._optimum, axes, [level] * count + [1] * (len(axes) - count))
+        nodes, terms = integrate(
+            fit.posterior_.runner, fit.posterior_.optimum, axes, [level] * count + [1] * (len(axes) - count)
+        )
         theta = nodes.theta
-    return np.asarray(np.linalg.solve(axes, (theta - fit._optimum.theta).T), float).T[:, :count], terms
+    return np.asarray(np.linalg.solve(axes, (theta - fit.posterior_.optimum.theta).T), float).T[:, :count], terms
 
 
 def _holds(levels: list[int], level: int, count: int, exact: bool) -> bool:
@@ -137,7 +139,7 @@ def _inner_terms(z: Floats, terms: Floats, level: int, count: int) -> Floats:
     return terms[at_centre] - (z.shape[1] - count) * np.log(weights[level // 2] / weights.sum())
 
 
-def _counts(argument: str, given: Any, least: int) -> list[int]:
+def _counts(argument: str, given: int | Iterable[int], least: int) -> list[int]:
     values = list(given) if isinstance(given, Iterable) else [given]
     if not values:
         raise ValueError(f"{argument} is empty. Give at least one number.")
@@ -149,7 +151,7 @@ def _by_correlation(fit: Estimator) -> bool:
 
 
 def _names(fit: Estimator) -> pd.Index:
-    return pd.Index(fit._problem.hyper_names, name="name")
+    return pd.Index(fit.posterior_.problem.hyper_names, name="name")
 
 
 def _numbers(count: int) -> pd.Index:

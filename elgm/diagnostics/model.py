@@ -2,30 +2,29 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from elgm.diagnostics.between import draw_count
-from elgm.engine.functions import Floats
-from elgm.estimators.base import Estimator
-from elgm.inference.latent_marginals_curve import Curve
-from elgm.inference.parallel import one_blas_thread
-from elgm.inference.pareto import smooth
+from elgm.engine.arrays import Floats
+from elgm.inference.curves import Curve
+from elgm.inference.importance.pareto import smooth
+from elgm.inference.parallel.workers import one_blas_thread
 from elgm.likelihoods.base import Likelihood
 from elgm.marginals import Marginal
-from elgm.marginals.fits import block_of, fitted
+from elgm.marginals.fits import Fit, FitOrTable, block_of, posterior_of
 from elgm.model.evaluation import Evaluator
 from elgm.model.prior_draws import draw_prior
+from elgm.posterior.base import Posterior
 from elgm.priors import tabulate
-from elgm.validation import as_seed
+from elgm.validation import Seed
 
 _DRAWS = 1000
 
 
-def contraction(fit: Any, *, n_draws: int | None = None, random_state: Any = None) -> pd.DataFrame:
+def contraction(fit: Fit, *, n_draws: int | None = None, random_state: Seed = None) -> pd.DataFrame:
     """How much the data have narrowed each parameter, on the unconstrained scale.
 
     Parameters
@@ -43,46 +42,48 @@ def contraction(fit: Any, *, n_draws: int | None = None, random_state: Any = Non
         By name: `kind`, `block`, `prior_sd`, `posterior_sd` and `contraction`, which is 1 less the ratio of their
         variances. Near 0 the data say little, and below 0 they are at odds with the prior.
     """
-    fit = fitted(fit)
-    summary = fit.summary(scale="unconstrained")
-    prior_sd = parameter_draws(fit, n_draws, random_state, prior=True).std(axis=0, ddof=1)
-    prior_sd[fit._problem.n_latent :] = [
+    posterior = posterior_of(fit)
+    summary = posterior.summary(scale="unconstrained")
+    prior_sd = parameter_draws(posterior, n_draws, random_state, prior=True).std(axis=0, ddof=1)
+    prior_sd[posterior.problem.n_latent :] = [
         Marginal(hyper.name, Curve.of(*tabulate(hyper.prior, hyper.domain))).sd
-        for hyper in fit._binding.parameters.hypers
+        for hyper in posterior.binding.parameters.hypers
     ]
     table = summary[["kind"]].assign(block=summary.index.map(block_of), prior_sd=prior_sd, posterior_sd=summary["sd"])
     return table.assign(contraction=1 - (summary["sd"] / prior_sd) ** 2)
 
 
 def predictive_draws(
-    fit: Any, *, prior: bool = False, n_draws: int | None = None, random_state: Any = None
+    fit: Fit, *, prior: bool = False, n_draws: int | None = None, random_state: Seed = None
 ) -> pd.DataFrame:
     """New values of the observations, from the posterior or the `prior`.
 
     There is a row for each draw (by default 1,000), and the columns are indexed by `source` and `row`. A source is a
     likelihood's name, followed by the response's where it has two, and a row is a label in its table's index.
     """
-    fit = fitted(fit)
-    draws, rng = parameter_draws(fit, n_draws, random_state, prior), _rng(fit, random_state, 7)
+    posterior = posterior_of(fit)
+    draws, rng = parameter_draws(posterior, n_draws, random_state, prior), posterior.rng(7, random_state)
     parts: dict[str, pd.DataFrame] = {}
-    for data in observations_of(fit):
+    for data in observations_of(posterior):
         parts |= {source: pd.DataFrame(part, columns=data.rows) for source, part in data.sample(draws, rng).items()}
     return _side_by_side(parts)
 
 
-def log_likelihood(fit: Any, *, n_draws: int | None = None, random_state: Any = None) -> pd.DataFrame:
+def log_likelihood(fit: Fit, *, n_draws: int | None = None, random_state: Seed = None) -> pd.DataFrame:
     """The log likelihood of each observation at each draw, laid out as in `predictive_draws`.
 
     An observation with two responses is one column, under the likelihood's name.
     """
-    fit = fitted(fit)
-    draws = parameter_draws(fit, n_draws, random_state)
+    posterior = posterior_of(fit)
+    draws = parameter_draws(posterior, n_draws, random_state)
     return _side_by_side(
-        {data.name: pd.DataFrame(data.log_likelihood(draws), columns=data.rows) for data in observations_of(fit)}
+        {data.name: pd.DataFrame(data.log_likelihood(draws), columns=data.rows) for data in observations_of(posterior)}
     )
 
 
-def pit(fit: Any, *, leave_one_out: bool = False, n_draws: int | None = None, random_state: Any = None) -> pd.DataFrame:
+def pit(
+    fit: Fit, *, leave_one_out: bool = False, n_draws: int | None = None, random_state: Seed = None
+) -> pd.DataFrame:
     """Where each observation lies in its predictive distribution F: the probability integral transform.
 
     For a count y, it is drawn uniformly between F(y - 1) and F(y). For the fractional counts of `XBin`, F is continued
@@ -101,10 +102,10 @@ def pit(fit: Any, *, leave_one_out: bool = False, n_draws: int | None = None, ra
     DataFrame
         By `source` and `row`: `observed` and `pit`. With `leave_one_out` also `pareto_k`, which should be under 0.7.
     """
-    fit = fitted(fit)
-    draws, rng = parameter_draws(fit, n_draws, random_state), _rng(fit, random_state, 8)
+    posterior = posterior_of(fit)
+    draws, rng = parameter_draws(posterior, n_draws, random_state), posterior.rng(8, random_state)
     parts: dict[str, pd.DataFrame] = {}
-    for data in observations_of(fit):
+    for data in observations_of(posterior):
         weight, extra = np.full((len(draws), 1), 1 / len(draws)), {}
         if leave_one_out:
             weight, extra["pareto_k"] = _leave_one_out(data.log_likelihood(draws))
@@ -116,7 +117,7 @@ def pit(fit: Any, *, leave_one_out: bool = False, n_draws: int | None = None, ra
     return pd.concat(parts, names=["source", "row"])
 
 
-def interval_coverage(fit: Any, levels: float | Iterable[float] = (0.5, 0.8, 0.95)) -> pd.DataFrame:
+def interval_coverage(fit: Fit, levels: float | Iterable[float] = (0.5, 0.8, 0.95)) -> pd.DataFrame:
     """For each source, its `size` and the share of it inside the central predictive interval of each level.
 
     `fit` may also be a table from `pit`. An observation is inside if its PIT is, so counts do not overcover.
@@ -129,7 +130,7 @@ def interval_coverage(fit: Any, levels: float | Iterable[float] = (0.5, 0.8, 0.9
     return offset.size().to_frame("size").join(pd.DataFrame(shares))
 
 
-def pit_values(given: Any) -> pd.Series:
+def pit_values(given: FitOrTable) -> pd.Series:
     """From a fit, or from the table that `pit` made of one."""
     if not isinstance(given, pd.DataFrame):
         return pit(given)["pit"]
@@ -138,40 +139,46 @@ def pit_values(given: Any) -> pd.Series:
     return given["pit"]
 
 
-def parameter_draws(fit: Estimator, n_draws: int | None, random_state: Any, prior: bool = False) -> Floats:
+def parameter_draws(posterior: Posterior, n_draws: int | None, random_state: Seed, prior: bool = False) -> Floats:
     """Rows of unconstrained parameters."""
     if not prior:
-        return fit._draws(draw_count(fit, n_draws, _DRAWS), random_state)
+        return posterior.draws(draw_count(posterior, n_draws, _DRAWS), random_state)
     with one_blas_thread(), np.errstate(all="ignore"):
-        return draw_prior(fit._binding, draw_count(None, n_draws, _DRAWS), {}, _rng(fit, random_state, 6))
+        return draw_prior(
+            posterior.binding,
+            _DRAWS if n_draws is None else draw_count(posterior, n_draws),
+            {},
+            posterior.rng(6, random_state),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
     """What one likelihood of a fit observes."""
 
-    fit: Estimator
+    posterior: Posterior
     name: str
     likelihood: Likelihood
     response: Floats
 
     @property
     def rows(self) -> pd.Index:
-        return self.fit._binding.tables[self.likelihood.table].frame.index.to_flat_index()
+        return self.posterior.binding.tables[self.likelihood.table].frame.index.to_flat_index()
 
     @property
     def sources(self) -> list[str]:
         if self.response.ndim == 1:
             return [self.name]
-        labels = range(self.response.shape[1]) if self.likelihood.response is None else self.likelihood.response
+        given = self.likelihood.response if isinstance(self.likelihood.response, list | tuple) else None
+        labels = range(self.response.shape[1]) if given is None else given
         return [f"{self.name}.{label}" for label in labels]
 
     def by_source(self, values: Floats) -> dict[str, Floats]:
         return dict(zip(self.sources, [values] if self.response.ndim == 1 else np.moveaxis(values, -1, 0), strict=True))
 
     def arguments(self, draws: Floats) -> dict[str, Floats]:
-        binding = self.fit._binding
-        return Evaluator.of_arguments(binding, binding.tables, self.name)(draws, self.fit._rng())
+        binding = self.posterior.binding
+        return Evaluator.of_arguments(binding, binding.tables, self.name)(draws, self.posterior.rng())
 
     def sample(self, draws: Floats, rng: np.random.Generator) -> dict[str, Floats]:
         arguments = self.arguments(draws)
@@ -182,9 +189,9 @@ class Observations:
             raise self._out_of_range() from error
 
     def log_likelihood(self, draws: Floats) -> Floats:
-        binding = self.fit._binding
+        binding = self.posterior.binding
         evaluator = Evaluator.of_log_likelihood(binding, binding.tables, self.name, self.response)
-        values = evaluator(draws, self.fit._rng())["value"]
+        values = evaluator(draws, self.posterior.rng())["value"]
         if np.isnan(values).any():
             raise self._out_of_range()
         return values
@@ -209,11 +216,11 @@ class Observations:
         )
 
 
-def observations_of(fit: Estimator) -> Iterator[Observations]:
+def observations_of(posterior: Posterior) -> Iterator[Observations]:
     """For each likelihood that has any."""
-    for name, response in fit._binding.responses.items():
+    for name, response in posterior.binding.responses.items():
         if len(response):
-            yield Observations(fit, name, fit._binding.structure.likelihoods[name], response)
+            yield Observations(posterior, name, posterior.binding.structure.likelihoods[name], response)
 
 
 def _leave_one_out(log_likelihoods: Floats) -> tuple[Floats, Floats]:
@@ -225,7 +232,3 @@ def _leave_one_out(log_likelihoods: Floats) -> tuple[Floats, Floats]:
 
 def _side_by_side(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(parts, axis=1, names=["source", "row"])
-
-
-def _rng(fit: Estimator, random_state: Any, stream: int) -> np.random.Generator:
-    return np.random.default_rng([fit._seed if random_state is None else as_seed(random_state), stream])

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from elgm.effects.constraints import Basis
-from elgm.engine.functions import Floats
-from elgm.engine.rows import Ints
+from elgm.engine.arrays import Floats, Ints
+from elgm.engine.tracing.traced import Array
 from elgm.expressions import Expression
-from elgm.hyperparameters import Block
+from elgm.hyperparameters import Block, PriorOrNumber
 from elgm.maths import normal_log_density
 from elgm.tables import Table, refuse
 
@@ -42,6 +42,9 @@ class Latent(Expression, Block):
     def _lay_out(self, tables: list[Table], unit: float) -> Layout:
         raise NotImplementedError
 
+    def _part_names(self, name: str) -> list[str]:
+        return [name]
+
     def _element_names(self, name: str, layout: Layout) -> list[str]:
         raise NotImplementedError
 
@@ -49,7 +52,7 @@ class Latent(Expression, Block):
         """The matrix that takes the elements of the first part to the table's rows."""
         raise NotImplementedError
 
-    def _log_prior(self, parts: Any, layout: Layout, hyperparameters: dict[str, Any]) -> Any:
+    def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         raise NotImplementedError
 
     def _basis(self, layout: Layout) -> Basis | None:
@@ -88,7 +91,7 @@ class Effect(Latent):
         self,
         column: Hashable,
         *,
-        sigma: Any = None,
+        sigma: PriorOrNumber = None,
         slope: Hashable | None = None,
         replicate: Hashable | None = None,
         name: str | None = None,
@@ -99,7 +102,7 @@ class Effect(Latent):
         self.replicate = replicate
         self.name = name
 
-    def log_density(self, values: Any, levels: pd.Index, *args: Any, **hyperparameters: Any) -> Any:
+    def log_density(self, values: Array, levels: pd.Index, *args: Any, **hyperparameters: Any) -> Array:
         """Terms that sum to the log prior. `values` has a row for each replicate and a column for each level."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density(self, values, levels, sigma).")
 
@@ -156,9 +159,6 @@ class Effect(Latent):
             replicates = replicates.append(_new_labels(unseen, replicates))
         return Layout(levels, replicates, layout.n_parts, layout.unit)
 
-    def _part_names(self, name: str) -> list[str]:
-        return [name]
-
     def _element_names(self, name: str, layout: Layout) -> list[str]:
         labels = [_label(level) for level in layout.levels]
         if layout.replicates is not None:
@@ -176,7 +176,7 @@ class Effect(Latent):
         shape = (len(table), layout.size // layout.n_parts)
         return sparse.csr_array((weight[used], (np.flatnonzero(used), element)), shape=shape)
 
-    def _log_prior(self, parts: Any, layout: Layout, hyperparameters: dict[str, Any]) -> Any:
+    def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         return anp.sum(self.log_density(parts[0], layout.levels, **hyperparameters))
 
 
@@ -190,7 +190,7 @@ class IID(Effect):
     IID(column='herd', sigma=HalfNormal(scale=2.5)) + IID(column='herd', slope='days')
     """
 
-    def log_density(self, values: Any, levels: pd.Index, sigma: Any) -> Any:
+    def log_density(self, values: Array, levels: pd.Index, sigma: Array) -> Array:
         return normal_log_density(values, sigma)
 
     def extend(
@@ -222,5 +222,5 @@ def _column_name(column: Hashable) -> str:
     return column if isinstance(column, str) else f"x{column!s:.40}"
 
 
-def _label(level: Any) -> str:
+def _label(level: Hashable) -> str:
     return f"{level:.15g}" if isinstance(level, float) else str(level)

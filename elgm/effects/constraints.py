@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from elgm.engine.rows import Ints
+from elgm.engine.arrays import Ints
 
 # Up to this size a dense block costs less than the change of basis.
 _LARGEST_DENSE_GROUP = 64

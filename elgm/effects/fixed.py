@@ -1,7 +1,6 @@
 """Fixed effects."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import autograd.numpy as anp
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from elgm.effects.base import Latent, Layout, _column_name
+from elgm.engine.tracing.traced import Array
 from elgm.priors import Normal, Prior
 from elgm.tables import Table
 
@@ -31,7 +31,7 @@ class Fixed(Latent):
             )
         return self.prior
 
-    def _log_prior(self, parts: Any, layout: Layout, hyperparameters: dict[str, Any]) -> Any:
+    def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         return anp.sum(self._coefficient_prior(layout)._log_density_unconstrained(parts[0, 0], "real"))
 
 
@@ -84,12 +84,14 @@ class Linear(Fixed):
         self.name = name
 
     def _lay_out(self, tables: list[Table], unit: float) -> Layout:
-        columns: Any = tables[0].frame.columns if self.columns is None else self.columns
+        columns = tables[0].frame.columns if self.columns is None else self.columns
         if isinstance(columns, pd.Series):
             raise ValueError(f"Linear takes the names of columns, not their values. Write Linear([{columns.name!r}]).")
         if isinstance(columns, Mapping):
             columns = columns.values()
-        levels = pd.Index([columns] if np.isscalar(columns) else list(columns), dtype=object)
+        levels = pd.Index(
+            list(columns) if isinstance(columns, Iterable) and not np.isscalar(columns) else [columns], dtype=object
+        )
         if levels.has_duplicates:
             raise ValueError(f"Linear lists the column {levels[levels.duplicated()][0]!r} twice. List it once.")
         if levels.empty and self.columns is None:

@@ -1,7 +1,7 @@
 """Effects over the nodes of a graph."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import autograd.numpy as anp
 import numpy as np
@@ -10,10 +10,10 @@ from scipy import sparse
 
 from elgm.effects.base import Effect, Layout
 from elgm.effects.constraints import Basis, constraint_basis, constraint_sd
-from elgm.engine.functions import Floats
-from elgm.engine.rows import Ints
-from elgm.engine.traced import Traced
-from elgm.graph import Graph
+from elgm.engine.arrays import Floats, Ints
+from elgm.engine.tracing.traced import Array, Numeric, Traced
+from elgm.geometry.graph import Graph
+from elgm.hyperparameters import PriorOrNumber
 from elgm.maths import LOG_2PI, normal_log_density
 from elgm.priors import Beta, PCMixing
 from elgm.tables import refuse
@@ -37,7 +37,7 @@ class ICAR(Effect):
         column: Hashable,
         graph: Graph,
         *,
-        sigma: Any = None,
+        sigma: PriorOrNumber = None,
         constraint: str = "component",
         slope: Hashable | None = None,
         replicate: Hashable | None = None,
@@ -47,7 +47,7 @@ class ICAR(Effect):
         self.graph = graph
         self.constraint = constraint
 
-    def log_density(self, values: Any, levels: pd.Index, sigma: Any) -> Any:
+    def log_density(self, values: Array, levels: pd.Index, sigma: Array) -> Array:
         return self._structured_log_density(values, sigma)
 
     def _levels(self, columns: list[tuple[pd.Series, str]]) -> pd.Index:
@@ -103,7 +103,7 @@ class ICAR(Effect):
         tight = [constraint_sd(len(group)) ** -2 for group in self._summed_groups()]
         return np.concatenate([np.ones(n_rows - len(tight)), tight])
 
-    def _structured_log_density(self, values: Any, sigma: Any) -> Any:
+    def _structured_log_density(self, values: Array, sigma: Numeric) -> Array:
         contrasts, log_determinant = self._whitening()
         if isinstance(values, Traced):
             # Unshared, so that a constraint's sum folds down to the one coordinate that it is.
@@ -135,8 +135,8 @@ class BYM2(ICAR):
         column: Hashable,
         graph: Graph,
         *,
-        sigma: Any = None,
-        mixing: Any = None,
+        sigma: PriorOrNumber = None,
+        mixing: PriorOrNumber = None,
         constraint: str = "component",
         slope: Hashable | None = None,
         replicate: Hashable | None = None,
@@ -147,7 +147,7 @@ class BYM2(ICAR):
         self.mixing = mixing
         self.structured_name = structured_name
 
-    def _prior(self, argument: str, unit: float) -> Any:
+    def _prior(self, argument: str, unit: float) -> PriorOrNumber:
         if argument == "mixing" and isinstance(self.mixing, PCMixing):
             return self.mixing._on_graph(self.graph.structure().toarray())
         if argument == "mixing" and self.mixing is None:
@@ -164,7 +164,7 @@ class BYM2(ICAR):
     def _part_names(self, name: str) -> list[str]:
         return [name, self.structured_name or f"{name}.structured"]
 
-    def _log_prior(self, parts: Any, layout: Layout, hyperparameters: dict[str, Any]) -> Any:
+    def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         total, structured = parts[0], parts[1]
         sigma, mixing = hyperparameters["sigma"], hyperparameters["mixing"]
         noise = normal_log_density(total - sigma * mixing**0.5 * structured, sigma * (1 - mixing) ** 0.5)

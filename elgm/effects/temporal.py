@@ -1,7 +1,7 @@
 """Effects over ordered levels: times, ages, doses."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import autograd.numpy as anp
 import numpy as np
@@ -10,8 +10,9 @@ from scipy import sparse
 
 from elgm.effects.base import Effect, Layout, distinct
 from elgm.effects.constraints import Basis, constraint_basis, constraint_sd
-from elgm.engine.functions import Floats
-from elgm.engine.rows import Ints
+from elgm.engine.arrays import Floats, Ints
+from elgm.engine.tracing.traced import Array
+from elgm.hyperparameters import PriorOrNumber
 from elgm.maths import normal_log_density
 from elgm.priors import Normal, Unconstrained
 from elgm.tables import as_numbers, refuse
@@ -28,7 +29,7 @@ class _Ordered(Effect):
         self,
         column: Hashable,
         *,
-        sigma: Any = None,
+        sigma: PriorOrNumber = None,
         step: float = 1,
         levels: Sequence[Hashable] | None = None,
         slope: Hashable | None = None,
@@ -41,11 +42,11 @@ class _Ordered(Effect):
 
     def _levels(self, columns: list[tuple[pd.Series, str]]) -> pd.Index:
         first, source = columns[0]
-        labels: Any = self.levels
+        labels = self.levels
         if labels is None and isinstance(first.dtype, pd.CategoricalDtype) and first.dtype.ordered:
             labels = first.dtype.categories
         if labels is not None:
-            if np.ndim(labels) == 0:
+            if not pd.api.types.is_list_like(labels):
                 raise ValueError(f"`levels` must be a list of the labels in order, not {labels!r}.")
             if not pd.Index(labels).is_unique:
                 raise ValueError(f"The `levels` of {type(self).__name__}({self.column!r}) repeat. List each once.")
@@ -112,8 +113,8 @@ class AR1(_Ordered):
         self,
         column: Hashable,
         *,
-        sigma: Any = None,
-        correlation: Any = None,
+        sigma: PriorOrNumber = None,
+        correlation: PriorOrNumber = None,
         step: float = 1,
         levels: Sequence[Hashable] | None = None,
         slope: Hashable | None = None,
@@ -123,12 +124,12 @@ class AR1(_Ordered):
         super().__init__(column, sigma=sigma, step=step, levels=levels, slope=slope, replicate=replicate, name=name)
         self.correlation = correlation
 
-    def _prior(self, argument: str, unit: float) -> Any:
+    def _prior(self, argument: str, unit: float) -> PriorOrNumber:
         if argument == "correlation" and self.correlation is None:
             return Unconstrained(Normal(0.0, 2.582))
         return super()._prior(argument, unit)
 
-    def log_density(self, values: Any, levels: pd.Index, sigma: Any, correlation: Any) -> Any:
+    def log_density(self, values: Array, levels: pd.Index, sigma: Array, correlation: Array) -> Array:
         carried = correlation ** np.diff(self._positions(levels)).astype(float)
         innovations = values[:, 1:] - carried * values[:, :-1]
         later = normal_log_density(innovations, sigma * (1 - carried**2) ** 0.5)
@@ -188,7 +189,7 @@ class _RandomWalk(_Ordered):
         variance += (trend * (trend @ (trend.T @ crossed) - 2 * crossed)).sum(axis=1)
         return float(np.exp(-0.5 * np.log(variance).mean()))
 
-    def log_density(self, values: Any, levels: pd.Index, sigma: Any) -> Any:
+    def log_density(self, values: Array, levels: pd.Index, sigma: Array) -> Array:
         size = len(levels)
         steps = normal_log_density(anp.diff(values, self._order, axis=-1), sigma * self._step_sd(size))
         level = normal_log_density(anp.sum(values, axis=-1), sigma * constraint_sd(size)) + np.log(size)
@@ -240,7 +241,7 @@ class RW2(_RandomWalk):
 
     _order = 2
 
-    def _log_prior(self, parts: Any, layout: Layout, hyperparameters: dict[str, Any]) -> Any:
+    def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         walk, size = super()._log_prior(parts, layout, hyperparameters), len(layout.levels)
         if size == 1:
             return walk

@@ -1,16 +1,15 @@
 """The elementary functions, each with three derivatives."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
+from elgm.engine.arrays import Floats
 from elgm.engine.jit import strict_kernel
-
-Floats = NDArray[np.float64]
 
 INPUT, LINEAR, PRODUCT = 0, 1, 2
 EXP, LOG, EXPIT, SOFTPLUS, SQUARE, RECIPROCAL = 3, 4, 5, 6, 7, 8
@@ -22,18 +21,18 @@ _EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13, -1, -1))
 _ATANH_SERIES = tuple(2.0 / k for k in range(21, 0, -2))
 
 
-_compiled_inline: Any = intrinsic
+_compiled_inline: Callable[..., Callable[..., Any]] = intrinsic
 
 
 @_compiled_inline
-def _bits(_context: Any, _value: Any) -> Any:
+def _bits(_context: object, _value: object) -> tuple[object, Callable[..., object]]:
     return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(
         args[0], context.get_value_type(types.int64)
     )
 
 
 @_compiled_inline
-def _from_bits(_context: Any, _value: Any) -> Any:
+def _from_bits(_context: object, _value: object) -> tuple[object, Callable[..., object]]:
     return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
         args[0], context.get_value_type(types.float64)
     )

@@ -1,30 +1,42 @@
 """What all estimators share: fitting the mode, and the methods that read a fit."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from elgm.engine.functions import Floats
-from elgm.engine.solvers import choose_solver
+from elgm.engine.arrays import Floats
+from elgm.engine.linalg.solvers import choose_solver
 from elgm.estimators.fixed_effects import judge_fixed_effects
-from elgm.inference.optimum import find_optimum
-from elgm.inference.parallel import Runner, one_blas_thread
-from elgm.model.binding import read_responses
+from elgm.inference.laplace.optimum import find_optimum
+from elgm.inference.parallel.runner import Runner
+from elgm.inference.parallel.workers import one_blas_thread
+from elgm.inference.problem import Problem
 from elgm.model.compilation import compile_with_ranges
-from elgm.model.evaluation import Evaluator, NamedEvaluators
-from elgm.model.model import Model
-from elgm.tables import Tables
-from elgm.validation import as_seed, check_count
+from elgm.model.model import Model, bind
+from elgm.posterior.base import PREDICTION_DRAWS, Mode, Posterior
+from elgm.tables import Data, Response, Tables
+from elgm.validation import Seed, as_seed, check_count
 
-_PREDICTION_DRAWS = 2000
-_VALUES_PER_CHUNK = 20_000_000
+
+@dataclass
+class Findings:
+    """What a method reports beside its posterior. `faults` deny convergence, and `notes` only warn."""
+
+    diagnostics: dict[str, object] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    verdict: str | None = None  # If there is no fault, and the search for the mode is not all there is to say.
+    results: dict[str, object] = field(default_factory=dict)  # Further attributes of the estimator.
 
 
 class Estimator(RegressorMixin, BaseEstimator):
@@ -47,6 +59,8 @@ class Estimator(RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
+    posterior_ : Posterior
+        What the fit knows.
     hyperparameters_ : Series
         The mode, on the natural scale.
     log_laplace_ : float
@@ -67,16 +81,18 @@ class Estimator(RegressorMixin, BaseEstimator):
         A copy of the training data.
     """
 
+    posterior_: Posterior
+
     def __init__(
         self,
         model: Model,
         *,
         max_iter: int = 500,
         tol: float = 1e-4,
-        start: Any = None,
+        start: Mapping[str, float] | None = None,
         solver: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.model = model
         self.max_iter = max_iter
@@ -86,7 +102,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Data, y: Response = None) -> Self:
         """Fit the model to a DataFrame, an array or a mapping of DataFrames."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
@@ -94,55 +110,52 @@ class Estimator(RegressorMixin, BaseEstimator):
             message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel() instead."
             warnings.warn(message, DataConversionWarning, stacklevel=2)
         with one_blas_thread(), np.errstate(all="ignore"):
-            self._set_up(X, y)
-            self._check_settings()
-            self._optimum = find_optimum(self._runner, self._start(), self.max_iter, self.tol)
-            self._ranges.check(np.concatenate([self._optimum.mode, self._optimum.theta]))
-            self._problems, self._notes = judge_fixed_effects(self._binding, self._problem, self._optimum)
-            diagnostics = self._fit_posterior()
-        self._publish(diagnostics)
+            mode = self._find_mode(X, y)
+            faults, notes = judge_fixed_effects(mode)
+            posterior, findings = self._fit_posterior(mode)
+        faults = ([] if mode.optimum.converged else [mode.optimum.verdict]) + faults + findings.faults
+        results = {
+            "diagnostics_": findings.diagnostics,
+            "verdict_": " ".join(faults) or findings.verdict or mode.optimum.verdict,
+            "warnings_": faults + notes + findings.notes,
+            "converged_": not faults,
+        }
+        publish(self, posterior, results | findings.results)
         for message in self.warnings_:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
-    def sample(self, n_draws: int = 1000, *, scale: str = "natural", random_state: Any = None) -> pd.DataFrame:
+    def sample(self, n_draws: int = 1000, *, scale: str = "natural", random_state: Seed = None) -> pd.DataFrame:
         """Posterior draws: a row for each, and a column for each latent value and hyperparameter.
 
-        `scale` is "natural" or "unconstrained". Without `random_state`, every call gives the same draws.
+        `scale` is "natural" or "unconstrained". Without `random_state`, every call gives the same draws. A sampler's
+        are spaced evenly along its chains, in random order. If those hold too few, draws repeat, with a warning.
         """
         check_is_fitted(self)
-        self._binding.parameters.names(scale)
-        return self._binding.parameters.to_frame(self._draws(n_draws, random_state), scale)
+        return self.posterior_.sample(n_draws, scale=scale, random_state=random_state)
 
     def summary(self, *, scale: str = "natural") -> pd.DataFrame:
-        """Each parameter's `kind`, `mode`, `mean`, `sd` and 95% interval (`lower`, `upper`)."""
-        check_is_fitted(self)
-        parameters = self._binding.parameters
-        names = parameters.names(scale)
-        with one_blas_thread():
-            columns = self._summarise(scale)
-        kind = np.where(np.arange(len(names)) < parameters.n_latent, "latent", "hyper")
-        mode = parameters.to_frame(self._joint_mode()[None], scale).to_numpy()[0]
-        return pd.DataFrame({"kind": kind, "mode": mode, **columns}, index=names)
+        """Each parameter's `kind`, `mode`, `mean`, `sd` and 95% interval (`lower`, `upper`).
 
-    def evaluate(self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Any = None) -> Floats:
+        A sampler adds the bulk `ess` and `rhat`, and describes its whole chains.
+        """
+        check_is_fitted(self)
+        return self.posterior_.summary(scale=scale)
+
+    def evaluate(self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Data | None = None) -> Floats:
         """A named expression at each row of `draws`, in each row of its table. `X` defaults to the training data."""
         check_is_fitted(self)
-        if X is None:
-            evaluator = self._evaluators[name]
-        else:
-            evaluator = Evaluator.of_expression(self._binding, self._new_tables(X), name)
-        return evaluator(self._binding.parameters.from_frame(draws), self._rng())["value"]
+        return self.posterior_.evaluate(draws, name, None if X is None else self._new_tables(X))
 
     def predict(
         self,
-        X: Any = None,
+        X: Data | None = None,
         return_std: bool = False,
         *,
         interval: float | None = None,
         expression: str | None = None,
-        n_draws: int = _PREDICTION_DRAWS,
-    ) -> Any:
+        n_draws: int = PREDICTION_DRAWS,
+    ) -> Floats | tuple[Floats, ...]:
         """The posterior mean of the likelihood's mean or probability, or of a named expression, in each row.
 
         With `return_std` the posterior sd follows it, and with `interval` (such as 0.95) the lower and the upper
@@ -155,66 +168,42 @@ class Estimator(RegressorMixin, BaseEstimator):
             )
         if interval is not None and not (isinstance(interval, float) and 0 < interval < 1):
             raise ValueError(f"interval must be a probability between 0 and 1, such as 0.95, not {interval!r}.")
-        tables = self._binding.tables if X is None else self._new_tables(X)
-        evaluator = Evaluator.of_expression(self._binding, tables, expression)
-        parts: list[list[Floats]] = []
-        for values in evaluator.by_columns(self._draws(n_draws, None, averaged=True), self._rng(), _VALUES_PER_CHUNK):
-            finite = np.isfinite(values).all(axis=0)
-            if not finite.all():
-                rows = tables[self._binding.structure.output(expression).table].frame.index.tolist()
-                raise ValueError(
-                    f"In row {rows[sum(len(part[0]) for part in parts) + finite.argmin()]!r}, some draws of "
-                    f"{expression or 'the mean'} are not finite. Look for an extreme covariate, or a log of zero."
-                )
-            spread = [values.std(axis=0)] if return_std else []
-            limits = list(np.quantile(values, [0.5 - interval / 2, 0.5 + interval / 2], axis=0)) if interval else []
-            parts.append([values.mean(axis=0), *spread, *limits])
-        results = tuple(np.concatenate(columns) for columns in zip(*parts, strict=True))
-        return results if len(results) > 1 else results[0]
+        tables = self.posterior_.binding.tables if X is None else self._new_tables(X)
+        tails = [0.5 - interval / 2, 0.5 + interval / 2] if interval else []
+        mean, sd, *limits = self.posterior_.predict(tables, expression, n_draws, tails)
+        return (mean, *([sd] if return_std else []), *limits) if return_std or interval else mean
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Data, y: Response = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean over observations of the log posterior predictive density."""
         check_is_fitted(self)
-        densities = [special.logsumexp(part, axis=0) - np.log(len(part)) for part in self._log_likelihoods(X, y)]
-        each = np.concatenate(densities)
+        parts = self.posterior_.log_likelihoods(self._new_tables(X), y)
+        each = np.concatenate([special.logsumexp(part, axis=0) - np.log(len(part)) for part in parts])
         if sample_weight is not None and np.shape(sample_weight) != each.shape:
             raise ValueError(f"sample_weight must have one value for each of the {len(each)} observations.")
-        return float(np.average(each, weights=sample_weight))
+        return float(np.average(each, weights=None if sample_weight is None else np.asarray(sample_weight)))
+
+    def set_params(self, **params: object) -> Self:
+        """As in scikit-learn. `n_jobs` also applies to what a finished fit computes from now on."""
+        super().set_params(**params)
+        if hasattr(self, "posterior_"):
+            self.posterior_.n_jobs = self.n_jobs
+        return self
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "converged_")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # The score is a log density, so thresholds for R squared do not apply.
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        return {**state, "_last_draws": {}} if "_last_draws" in state else state
-
-    def _check_settings(self) -> None:
+    def _check_settings(self, problem: Problem) -> None:
         """Refuse settings that cannot work for the compiled problem, before any time is spent."""
 
-    def _fit_posterior(self) -> dict[str, Any]:
-        """Go on from the mode, and return the diagnostics. Warn in `_notes`, or deny convergence in `_problems`."""
+    def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
         raise NotImplementedError
 
-    def _sample(self, n_draws: int, seed: int) -> Floats:
-        raise NotImplementedError
-
-    def _sample_for_averages(self, n_draws: int, seed: int) -> Floats:
-        """Draws that need not be independent."""
-        return self._sample(n_draws, seed)
-
-    def _summarise(self, scale: str) -> dict[str, Floats]:
-        raise NotImplementedError
-
-    @property
-    def _runner(self) -> Runner:
-        return Runner(self._problem, self.n_jobs)
-
-    def _set_up(self, X: Any, y: Any) -> None:
+    def _find_mode(self, X: Data, y: Response) -> Mode:
         if not isinstance(self.model, Model):
             raise ValueError(f"model must be a Model, as in Model(Poisson(exp(eta))), not {self.model!r:.200}.")
         check_count("max_iter", self.max_iter)
@@ -222,53 +211,17 @@ class Estimator(RegressorMixin, BaseEstimator):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}.")
         if self.n_jobs is not None and (not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0):
             raise ValueError(f"n_jobs must be a number of workers, -1 for all cores, or None, not {self.n_jobs!r}.")
-        self._seed = as_seed(self.random_state)
-        self._binding = self.model._bind(X, y)
-        self._problem, self._ranges = compile_with_ranges(self._binding, choose_solver(self.solver))
-        self._evaluators = NamedEvaluators(self._binding)
-        self._last_draws: dict[tuple[int, int, bool], Floats] = {}
-
-    def _start(self) -> Floats:
-        start = self._problem.start.copy()
-        for column, value in self._binding.parameters.unconstrain({} if self.start is None else self.start).items():
+        seed, binding = as_seed(self.random_state), bind(self.model, X, y)
+        problem, ranges = compile_with_ranges(binding, choose_solver(self.solver))
+        self._check_settings(problem)
+        start = problem.start.copy()
+        for column, value in binding.parameters.unconstrain({} if self.start is None else self.start).items():
             start[column] = value
-        return start
+        optimum = find_optimum(Runner(problem, self.n_jobs), start, self.max_iter, self.tol)
+        ranges.check(np.concatenate([optimum.mode, optimum.theta]))
+        return Mode(binding, problem, optimum, seed, self.n_jobs)
 
-    def _publish(self, diagnostics: dict[str, Any]) -> None:
-        optimum, parameters = self._optimum, self._binding.parameters
-        self.X_fit_ = self._binding.tables.data
-        if isinstance(self.X_fit_, pd.DataFrame):
-            self.n_features_in_ = self.X_fit_.shape[1]
-            if all(isinstance(column, str) for column in self.X_fit_.columns):
-                self.feature_names_in_ = self.X_fit_.columns.to_numpy(dtype=object)
-        self.hyperparameters_ = parameters.to_frame(self._joint_mode()[None], "natural").iloc[0, parameters.n_latent :]
-        self.hyperparameters_.name = None
-        self.log_laplace_ = float(optimum.log_density)
-        self.solver_ = self._problem.objective.analysis.solver
-        self.n_iter_ = max(optimum.n_iterations, 1)
-        self.diagnostics_ = diagnostics
-        faults = ([] if optimum.converged else [optimum.verdict]) + self._problems
-        self.verdict_ = " ".join(faults) or optimum.verdict
-        self.warnings_ = faults + self._notes
-        self.converged_ = not faults
-
-    def _joint_mode(self) -> Floats:
-        return np.concatenate([self._problem.to_latent(self._optimum.mode), self._optimum.theta])
-
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng([self._seed, 2])
-
-    def _draws(self, n_draws: int, random_state: Any, averaged: bool = False) -> Floats:
-        """Rows of unconstrained parameters. The last set is kept, as `predict` and `score` ask for it again."""
-        count, seed = check_count("n_draws", n_draws), self._seed if random_state is None else as_seed(random_state)
-        draws = self._last_draws.get((count, seed, averaged))
-        if draws is None:
-            self._last_draws.clear()
-            draws = (self._sample_for_averages if averaged else self._sample)(count, seed)
-            self._last_draws[count, seed, averaged] = draws
-        return draws
-
-    def _new_tables(self, X: Any) -> Tables:
+    def _new_tables(self, X: Data) -> Tables:
         tables, fitted = Tables(X), self.X_fit_
         if (
             isinstance(fitted, pd.DataFrame)
@@ -284,8 +237,18 @@ class Estimator(RegressorMixin, BaseEstimator):
             return Tables(tables.data.set_axis(fitted.columns, axis=1)) if unnamed else tables
         return tables
 
-    def _log_likelihoods(self, X: Any, y: Any) -> Iterator[Floats]:
-        tables, draws = self._new_tables(X), self._draws(_PREDICTION_DRAWS, None, averaged=True)
-        for name, response in read_responses(self._binding.structure, tables, y).items():
-            evaluator = Evaluator.of_log_likelihood(self._binding, tables, name, response)
-            yield from evaluator.by_columns(draws, self._rng(), _VALUES_PER_CHUNK)
+
+def publish(fit: Estimator, posterior: Posterior, results: Mapping[str, object]) -> None:
+    """Give an estimator its posterior, the attributes that follow from that, and these other `results`."""
+    parameters, optimum = posterior.binding.parameters, posterior.optimum
+    fit.posterior_, fit.X_fit_ = posterior, posterior.binding.tables.data
+    if isinstance(fit.X_fit_, pd.DataFrame):
+        fit.n_features_in_ = fit.X_fit_.shape[1]
+        if all(isinstance(column, str) for column in fit.X_fit_.columns):
+            fit.feature_names_in_ = fit.X_fit_.columns.to_numpy(dtype=object)
+    mode = parameters.to_frame(posterior.joint_mode[None], "natural")
+    fit.hyperparameters_ = mode.iloc[0, parameters.n_latent :].rename(None)
+    fit.log_laplace_, fit.n_iter_ = float(optimum.log_density), max(optimum.n_iterations, 1)
+    fit.solver_ = posterior.problem.objective.analysis.solver
+    for name, value in results.items():
+        setattr(fit, name, value)

@@ -3,18 +3,18 @@
 import numpy as np
 
 from elgm.effects.fixed import Fixed
-from elgm.inference.laplace import Laplace
-from elgm.inference.optimum import Optimum
+from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.problem import Problem
-from elgm.model.binding import Binding
+from elgm.posterior.base import Mode
 from elgm.priors import Flat
 
 # A true mode is never this many standard deviations from the mean. A search that is running off to infinity is.
 _RUNAWAY_SHIFT = 300.0
 
 
-def judge_fixed_effects(binding: Binding, problem: Problem, optimum: Optimum) -> tuple[list[str], list[str]]:
+def judge_fixed_effects(mode: Mode) -> tuple[list[str], list[str]]:
     """Faults, which deny convergence, and notes."""
+    binding, problem, optimum = mode.binding, mode.problem, mode.optimum
     flat, default_sd = np.zeros(problem.n_latent, dtype=bool), np.full(problem.n_latent, np.inf)
     for name, effect in binding.structure.effects.items():
         if isinstance(effect, Fixed):

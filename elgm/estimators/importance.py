@@ -1,16 +1,17 @@
 """Importance sampling over the hyperparameters."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from elgm.engine.functions import Floats
+from elgm.estimators.base import Findings
 from elgm.estimators.mixture import MixtureEstimator
-from elgm.inference.importance import sample_importance
-from elgm.inference.nodes import Nodes
-from elgm.inference.quadrature import MOST_STORED_VALUES, integrate
+from elgm.inference.importance.rounds import sample_importance
+from elgm.inference.problem import Problem
+from elgm.inference.quadrature.grid import MOST_STORED_VALUES, integrate
 from elgm.model.model import Model
-from elgm.validation import check_count
+from elgm.posterior.base import Mode, Posterior
+from elgm.validation import Seed, check_count
 
 
 class LaplaceImportance(MixtureEstimator):
@@ -39,10 +40,10 @@ class LaplaceImportance(MixtureEstimator):
         correction: bool = True,
         max_iter: int = 500,
         tol: float = 1e-4,
-        start: Any = None,
+        start: Mapping[str, float] | None = None,
         solver: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         super().__init__(
             model, max_iter=max_iter, tol=tol, start=start, solver=solver, n_jobs=n_jobs, random_state=random_state
@@ -51,9 +52,9 @@ class LaplaceImportance(MixtureEstimator):
         self.max_nodes = max_nodes
         self.correction = correction
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        most = MOST_STORED_VALUES // (3 * max(self._problem.n_latent, 1000))
+    def _check_settings(self, problem: Problem) -> None:
+        super()._check_settings(problem)
+        most = MOST_STORED_VALUES // (3 * max(problem.n_latent, 1000))
         if self._most_nodes() > most:
             raise ValueError(f"{self._most_nodes():,} nodes would not fit in memory. Keep max_nodes within {most:,}.")
 
@@ -61,20 +62,20 @@ class LaplaceImportance(MixtureEstimator):
         least = check_count("n_nodes", self.n_nodes, least=64)
         return 4 * least if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
 
-    def _place_nodes(self) -> tuple[Nodes, Floats, dict[str, Any]]:
-        if self._problem.n_hyper == 0:
-            return *integrate(self._runner, self._optimum, np.zeros((0, 0)), []), {"ess": 1.0, "pareto_k": 0.0}
+    def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
+        if mode.problem.n_hyper == 0:
+            posterior, findings = self._mix(mode, *integrate(mode.runner, mode.optimum, np.zeros((0, 0)), []))
+            findings.diagnostics |= {"ess": 1.0, "pareto_k": 0.0}
+            return posterior, findings
         result = sample_importance(
-            self._runner, self._optimum, self.n_nodes, self._most_nodes(), bool(self.correction), self._seed
+            mode.runner, mode.optimum, self.n_nodes, self._most_nodes(), bool(self.correction), mode.seed
         )
-        self._hyper_tables, self._known_moments = result.marginals, result.moments
+        posterior, findings = self._mix(mode, result.nodes, result.log_weight, result.moments)
+        posterior.hyper_tables = result.marginals
+        findings.diagnostics |= {"ess": result.ess, "pareto_k": result.pareto_k, "n_rounds": result.n_rounds}
         if not result.reliable:
-            self._problems.append(
+            findings.faults.append(
                 f"The importance weights are poor: {len(result.log_weight)} nodes are worth {result.ess:.0f}, and "
                 f"Pareto k is {result.pareto_k:.2f}. Raise max_nodes, tighten weak priors, or use NUTS."
             )
-        return (
-            result.nodes,
-            result.log_weight,
-            {"ess": result.ess, "pareto_k": result.pareto_k, "n_rounds": result.n_rounds},
-        )
+        return posterior, findings

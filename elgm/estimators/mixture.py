@@ -1,20 +1,17 @@
-"""What the estimators built on Laplace approximations share: a mixture of Gaussians over nodes."""
-
-from typing import Any
+"""What the estimators built on Laplace approximations share: from weighted nodes to a posterior."""
 
 import numpy as np
 from scipy import special
 
-from elgm.domains import DOMAINS
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.errors import FitError
-from elgm.estimators.base import Estimator
-from elgm.inference.correction import Moments
-from elgm.inference.mixture import Mixture
-from elgm.inference.nodes import Nodes
-from elgm.inference.profiles import cumulative, hyper_marginals
-
-_LIMITS = (0.025, 0.975)
+from elgm.estimators.base import Estimator, Findings
+from elgm.inference.laplace.correction import Moments
+from elgm.inference.laplace.mixture import Mixture
+from elgm.inference.laplace.nodes import Nodes
+from elgm.inference.problem import Problem
+from elgm.posterior.base import Mode
+from elgm.posterior.mixture import MixturePosterior
 
 
 class MixtureEstimator(Estimator):
@@ -22,72 +19,36 @@ class MixtureEstimator(Estimator):
 
     correction: bool
 
-    def _place_nodes(self) -> tuple[Nodes, Floats, dict[str, Any]]:
-        """The nodes, log weights whose total is the evidence, and any diagnostics."""
-        raise NotImplementedError
-
-    def _check_settings(self) -> None:
+    def _check_settings(self, problem: Problem) -> None:
         if not isinstance(self.correction, bool | np.bool_):
             raise ValueError(f"correction must be True or False, not {self.correction!r}.")
 
-    def _fit_posterior(self) -> dict[str, Any]:
-        # Placing the nodes may give these two as by-products.
-        self._hyper_tables: list[tuple[Floats, Floats]] | None = None
-        self._known_moments: dict[int, Moments] = {}
-        nodes, log_weight, diagnostics = self._place_nodes()
-        count, failed = len(log_weight), len(nodes.failures)
+    def _mix(
+        self, mode: Mode, nodes: Nodes, log_weight: Floats, known: dict[int, Moments] | None = None
+    ) -> tuple[MixturePosterior, Findings]:
+        """The log weights' total is the evidence. Placing the nodes may have made some of their moments `known`."""
+        count, failed, evidence = len(log_weight), len(nodes.failures), float(special.logsumexp(log_weight))
         if not np.isfinite(log_weight).any():
             raise FitError(f"All {count} nodes failed. {nodes.failures[0]}")
+        findings = Findings({"n_nodes": count, "failed_nodes": failed}, results={"log_evidence_": evidence})
         if failed:
             message = f"{failed} of {count} nodes failed, and have no weight. The first: {nodes.failures[0]}"
-            (self._problems if failed > 0.05 * count else self._notes).append(message)
-        self.log_evidence_ = float(special.logsumexp(log_weight))
-        self._mixture = Mixture(nodes.theta, nodes.mode, np.exp(log_weight - self.log_evidence_), bool(self.correction))
-        self._mixture._moments.update(self._known_moments)
-        del self._known_moments
-        return {"n_nodes": count, "failed_nodes": failed, "limited_corrections": self._count_limited(), **diagnostics}
-
-    def _count_limited(self) -> int:
-        """Warn if the correction is limited at the heaviest nodes."""
-        heaviest = np.argsort(-self._mixture.weight, kind="stable")[:8]
-        heaviest = heaviest[self._mixture.weight[heaviest] > 0]
-        moments = self._mixture.moments(self._runner, heaviest) if self.correction else []
-        limited = sorted({int(element) for node in moments for element in node.limited})
-        if limited:
-            names = ", ".join(self._problem.latent_names[i] for i in limited[:5]) + ", ..." * (len(limited) > 5)
-            self._notes.append(
-                f"The mean correction was too large to trust, and was limited to one standard deviation, for {names} "
-                f"({len(limited)} in all). Their posteriors are far from Gaussian, as for a group with no events. "
-                "Use a tighter prior, or NUTS."
-            )
-        return len(limited)
-
-    def _sample(self, n_draws: int, seed: int) -> Floats:
-        return self._mixture.sample(self._runner, n_draws, seed)
-
-    def _sample_for_averages(self, n_draws: int, seed: int) -> Floats:
-        return self._mixture.sample(self._runner, n_draws, seed, balanced=True)
-
-    def _hyper_marginals(self) -> list[tuple[Floats, Floats]]:
-        """Each hyperparameter's log density on a grid of unconstrained values, whether or not the nodes vary it."""
-        if self._hyper_tables is None:
-            self._hyper_tables = hyper_marginals(self._runner, self._optimum)
-        return self._hyper_tables
-
-    def _summarise(self, scale: str) -> dict[str, Floats]:
-        mean, sd, (lower, upper) = self._mixture.summarise(self._runner, _LIMITS)
-        rows = []
-        for hyper, (grid, log_density) in zip(self._binding.parameters.hypers, self._hyper_marginals(), strict=True):
-            to_scale = DOMAINS[hyper.domain if scale == "natural" else "real"].natural
-            cdf = cumulative(grid, log_density)
-            mass, values = np.diff(cdf), to_scale(np.clip((grid[1:] + grid[:-1]) / 2, *_finite_range(hyper.domain)))
-            centre = mass @ values
-            limits = to_scale(np.clip(np.interp(_LIMITS, cdf, grid), *_finite_range(hyper.domain)))
-            rows.append([centre, np.sqrt(mass @ (values - centre) ** 2), *limits])
-        table = np.vstack([np.column_stack([mean, sd, lower, upper]), np.reshape(rows, (-1, 4))])
-        return dict(zip(("mean", "sd", "lower", "upper"), table.T, strict=True))
+            (findings.faults if failed > 0.05 * count else findings.notes).append(message)
+        mixture = Mixture(nodes.theta, nodes.mode, np.exp(log_weight - evidence), bool(self.correction), known or {})
+        _note_limited(mode, mixture, findings)
+        return MixturePosterior(**vars(mode), mixture=mixture), findings
 
 
-def _finite_range(domain: str) -> tuple[float, float]:
-    """Where the square of a scale does not overflow. Only a fit that has not converged reaches the ends."""
-    return (-300.0, 300.0) if domain == "positive" else (-np.inf, np.inf)
+def _note_limited(mode: Mode, mixture: Mixture, findings: Findings) -> None:
+    """Warn if the correction is limited at the heaviest nodes."""
+    heaviest = np.argsort(-mixture.weight, kind="stable")[:8]
+    moments = mixture.moments(mode.runner, heaviest[mixture.weight[heaviest] > 0]) if mixture.correction else []
+    limited = sorted({int(element) for node in moments for element in node.limited})
+    findings.diagnostics["limited_corrections"] = len(limited)
+    if limited:
+        names = ", ".join(mode.problem.latent_names[i] for i in limited[:5]) + ", ..." * (len(limited) > 5)
+        findings.notes.append(
+            f"The mean correction was too large to trust, and was limited to one standard deviation, for {names} "
+            f"({len(limited)} in all). Their posteriors are far from Gaussian, as for a group with no events. "
+            "Use a tighter prior, or NUTS."
+        )

@@ -1,19 +1,21 @@
 """Exact inference, by the No-U-Turn sampler."""
 
-import warnings
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from elgm.engine.functions import Floats
-from elgm.estimators.base import Estimator
+from elgm.estimators.base import Estimator, Findings
 from elgm.inference.mcmc.chains import Chains, Settings
+from elgm.inference.mcmc.convergence import Convergence
 from elgm.inference.mcmc.run import Goal, Trace, run_to_goal
 from elgm.inference.mcmc.trajectory import STATISTICS
+from elgm.inference.problem import Problem
 from elgm.model.model import Model
 from elgm.model.noncentring import Noncentring
-from elgm.validation import check_count
+from elgm.posterior.base import Mode, Posterior
+from elgm.posterior.chains import ChainPosterior
+from elgm.validation import Seed, check_count
 
 # More divergent transitions than this share deny convergence. Fewer only warn.
 _TOLERATED_DIVERGENCES = 0.01
@@ -75,10 +77,10 @@ class NUTS(Estimator):
         max_depth: int = 10,
         max_iter: int = 500,
         tol: float = 1e-4,
-        start: Any = None,
+        start: Mapping[str, float] | None = None,
         solver: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         super().__init__(
             model, max_iter=max_iter, tol=tol, start=start, solver=solver, n_jobs=n_jobs, random_state=random_state
@@ -92,22 +94,7 @@ class NUTS(Estimator):
         self.target_accept = target_accept
         self.max_depth = max_depth
 
-    def sample(self, n_draws: int = 1000, *, scale: str = "natural", random_state: Any = None) -> pd.DataFrame:
-        """Draws spaced evenly along the chains, in random order, as for `Estimator.sample`.
-
-        If the chains hold fewer than `n_draws`, draws repeat, with a warning.
-        """
-        draws = super().sample(n_draws, scale=scale, random_state=random_state)
-        if n_draws > (stored := self._chains.shape[0] * self._chains.shape[1]):
-            message = f"The chains hold {stored} draws, so some repeat. For more, fit with n_draws={n_draws}."
-            warnings.warn(message, stacklevel=2)
-        return draws
-
-    def summary(self, *, scale: str = "natural") -> pd.DataFrame:
-        """The columns of `Estimator.summary`, and the bulk `ess` and `rhat`, all from the whole chains."""
-        return super().summary(scale=scale)
-
-    def _check_settings(self) -> None:
+    def _check_settings(self, problem: Problem) -> None:
         for name, least in (("n_draws", 1), ("n_chains", 1), ("n_warmup", 20), ("max_draws", 1), ("max_depth", 1)):
             check_count(name, getattr(self, name), least)
         limits = {"target_ess": (0, np.inf), "target_rhat": (1, np.inf), "target_accept": (0, 1)}
@@ -117,79 +104,66 @@ class NUTS(Estimator):
                 raise ValueError(f"{name} must be a number strictly between {low} and {high}, not {value!r}.")
         if self.max_depth > _DEEPEST:
             raise ValueError(f"max_depth must be at most {_DEEPEST}, not {self.max_depth}.")
-        if not self._problem.n_latent + self._problem.n_hyper:
+        if not problem.n_latent + problem.n_hyper:
             raise ValueError("The model has no parameter to sample. Add an effect, or give a hyperparameter a prior.")
 
-    def _fit_posterior(self) -> dict[str, Any]:
-        noncentring, rng = Noncentring(self._binding, self._problem), np.random.default_rng([self._seed, 5])
-        settings = Settings(self.n_chains, self.n_warmup, self.target_accept, self.max_depth, self._seed, self.n_jobs)
-        chains = Chains(noncentring.frame, self._optimum, settings)
+    def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
+        noncentring, rng = Noncentring(mode.binding, mode.problem), mode.rng(5)
+        settings = Settings(self.n_chains, self.n_warmup, self.target_accept, self.max_depth, mode.seed, self.n_jobs)
+        chains = Chains(noncentring.frame, mode.optimum, settings)
         chains.warm_up()
         goal = Goal(self.n_draws, self.max_draws, self.target_ess, self.target_rhat)
         trace, convergence = run_to_goal(chains, goal, lambda points: noncentring.to_parameters(points, rng))
-        self._ess, self._tail_ess, self._rhat = convergence
-        self._chains, records = trace.stored()
-        self._sample_stats: dict[str, np.ndarray] = {
+        draws, records = trace.stored()
+        statistics: dict[str, np.ndarray] = {
             name: records[..., i].astype(_STATISTIC_TYPES.get(name, float)) for i, name in enumerate(STATISTICS)
         }
-        self._judge_mixing(trace.length * self.n_chains)
-        self._judge_trajectories(trace)
-        return {
-            "min_ess": float(self._ess.min()),
-            "min_tail_ess": float(self._tail_ess.min()),
-            "max_rhat": float(self._rhat.max()),
+        n_draws, (ess, tail_ess, rhat) = int(trace.length * self.n_chains), convergence
+        diagnostics = {
+            "min_ess": float(ess.min()),
+            "min_tail_ess": float(tail_ess.min()),
+            "max_rhat": float(rhat.max()),
             "divergences": trace.divergences,
             "max_depth_hits": trace.saturations,
             "n_chains": int(self.n_chains),
-            "n_draws": int(trace.length * self.n_chains),
+            "n_draws": n_draws,
             "thinning": trace.thinning,
             "n_gradients": chains.n_gradients,
             "step_size": chains.step,
-            "acceptance_rate": float(self._sample_stats["acceptance_rate"].mean()),
+            "acceptance_rate": float(statistics["acceptance_rate"].mean()),
             "preconditioner": "sparse" if noncentring.frame.prior is None else "dense",
         }
+        verdict = (
+            f"Converged: over {n_draws} draws, the smallest ESS is {ess.min():.0f} ({tail_ess.min():.0f} in the "
+            f"tails) and the largest R-hat {rhat.max():.3f}."
+        )
+        findings = Findings(diagnostics, verdict=verdict)
+        self._judge_mixing(findings, mode.binding.parameters.names("unconstrained"), convergence, n_draws)
+        self._judge_trajectories(findings, trace)
+        return ChainPosterior(**vars(mode), chains=draws, statistics=statistics, convergence=convergence), findings
 
-    def _judge_mixing(self, n_draws: int) -> None:
-        names, ess = self._binding.parameters.names("unconstrained"), np.minimum(self._ess, self._tail_ess)
+    def _judge_mixing(self, findings: Findings, names: pd.Index, convergence: Convergence, n_draws: int) -> None:
+        ess, rhat = np.minimum(convergence.ess, convergence.tail_ess), convergence.rhat
         faults = []
         if ess.min() < self.target_ess:
             faults.append(f"the ESS of {names[ess.argmin()]} is {ess.min():.0f} (target {self.target_ess:g})")
-        if (rhat := self._rhat.max()) > self.target_rhat:
-            faults.append(f"the R-hat of {names[self._rhat.argmax()]} is {rhat:.3f} (target {self.target_rhat:g})")
+        if rhat.max() > self.target_rhat:
+            faults.append(f"the R-hat of {names[rhat.argmax()]} is {rhat.max():.3f} (target {self.target_rhat:g})")
         if faults:
-            self._problems.append(
+            findings.faults.append(
                 f"Not converged: after {n_draws} draws, {' and '.join(faults)}. Raise max_draws or n_warmup, or give "
                 "weakly informed parameters firmer priors."
             )
 
-    def _judge_trajectories(self, trace: Trace) -> None:
+    def _judge_trajectories(self, findings: Findings, trace: Trace) -> None:
         n_draws = trace.length * self.n_chains
         if trace.divergences:
-            (self._problems if trace.divergences > _TOLERATED_DIVERGENCES * n_draws else self._notes).append(
+            (findings.faults if trace.divergences > _TOLERATED_DIVERGENCES * n_draws else findings.notes).append(
                 f"{trace.divergences} of {n_draws} transitions diverged, so the chains may miss a narrow part of the "
                 "posterior. Raise target_accept."
             )
         if trace.saturations > 0.1 * n_draws:
-            self._notes.append(
+            findings.notes.append(
                 f"{trace.saturations} of {n_draws} trajectories reached max_depth={self.max_depth}. That slows the "
                 "chains, but does not bias them."
             )
-
-    def _publish(self, diagnostics: dict[str, Any]) -> None:
-        super()._publish(diagnostics)
-        if self.converged_:
-            self.verdict_ = (
-                f"Converged: over {diagnostics['n_draws']} draws, the smallest ESS is {diagnostics['min_ess']:.0f} "
-                f"({diagnostics['min_tail_ess']:.0f} in the tails) and the largest R-hat {diagnostics['max_rhat']:.3f}."
-            )
-
-    def _sample(self, n_draws: int, seed: int) -> Floats:
-        rng, draws = np.random.default_rng([seed, 6]), self._chains.reshape(-1, self._chains.shape[2])
-        rows = (np.arange(n_draws) * len(draws) + rng.integers(len(draws))) // n_draws
-        return draws[rng.permutation(rows)]
-
-    def _summarise(self, scale: str) -> dict[str, Floats]:
-        draws = self._binding.parameters.to_frame(self._chains.reshape(-1, self._chains.shape[2]), scale).to_numpy()
-        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-        moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
-        return moments | {"lower": lower, "upper": upper, "ess": self._ess, "rhat": self._rhat}

@@ -1,16 +1,17 @@
 """Empirical Bayes, and the Gauss-Hermite grids of which it is the one-node case."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
+from elgm.estimators.base import Findings
 from elgm.estimators.mixture import MixtureEstimator
-from elgm.inference.nodes import Nodes
-from elgm.inference.quadrature import MOST_LEVEL, check_grid_size, integrate, principal_axes
+from elgm.inference.problem import Problem
+from elgm.inference.quadrature.grid import MOST_LEVEL, check_grid_size, integrate, principal_axes
 from elgm.model.model import Model
-from elgm.validation import check_count
+from elgm.posterior.base import Mode, Posterior
+from elgm.validation import Seed, check_count
 
 
 class EmpiricalBayes(MixtureEstimator):
@@ -40,23 +41,25 @@ class EmpiricalBayes(MixtureEstimator):
         correction: bool = True,
         max_iter: int = 500,
         tol: float = 1e-4,
-        start: Any = None,
+        start: Mapping[str, float] | None = None,
         solver: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         super().__init__(
             model, max_iter=max_iter, tol=tol, start=start, solver=solver, n_jobs=n_jobs, random_state=random_state
         )
         self.correction = correction
 
-    def _grid(self) -> tuple[Floats, list[int]]:
+    def _grid(self, mode: Mode) -> tuple[Floats, list[int]]:
         """The axes of the grid, as columns, and the number of points on each."""
-        return np.linalg.cholesky(self._optimum.covariance).astype(float), [1] * self._problem.n_hyper
+        return np.linalg.cholesky(mode.optimum.covariance).astype(float), [1] * mode.problem.n_hyper
 
-    def _place_nodes(self) -> tuple[Nodes, Floats, dict[str, Any]]:
-        axes, levels = self._grid()
-        return *integrate(self._runner, self._optimum, axes, levels), {"levels": levels}
+    def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
+        axes, levels = self._grid(mode)
+        posterior, findings = self._mix(mode, *integrate(mode.runner, mode.optimum, axes, levels))
+        findings.diagnostics["levels"] = levels
+        return posterior, findings
 
 
 class AGHQ(EmpiricalBayes):
@@ -81,27 +84,29 @@ class AGHQ(EmpiricalBayes):
         correction: bool = True,
         max_iter: int = 500,
         tol: float = 1e-4,
-        start: Any = None,
+        start: Mapping[str, float] | None = None,
         solver: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
-        shared = {"max_iter": max_iter, "tol": tol, "start": start, "solver": solver, "n_jobs": n_jobs}
-        super().__init__(model, correction=correction, random_state=random_state, **shared)
+        super().__init__(
+            model, max_iter=max_iter, tol=tol, start=start, solver=solver, n_jobs=n_jobs, random_state=random_state
+        )
+        self.correction = correction
         self.k = k
         self.decomposition = decomposition
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def _check_settings(self, problem: Problem) -> None:
+        super()._check_settings(problem)
         if self.decomposition not in ("cholesky", "spectral"):
             raise ValueError(f"decomposition must be 'cholesky' or 'spectral', not {self.decomposition!r}.")
-        check_grid_size(_levels(self.k, self._problem.n_hyper), self._problem.n_latent)
+        check_grid_size(_levels(self.k, problem.n_hyper), problem.n_latent)
 
-    def _grid(self) -> tuple[Floats, list[int]]:
-        levels = _levels(self.k, self._problem.n_hyper)
+    def _grid(self, mode: Mode) -> tuple[Floats, list[int]]:
+        levels = _levels(self.k, mode.problem.n_hyper)
         if self.decomposition == "cholesky":
-            return super()._grid()[0], levels
-        return principal_axes(self._optimum.covariance, self._problem.isolated, correlation=False)[0], levels
+            return super()._grid(mode)[0], levels
+        return principal_axes(mode.optimum.covariance, mode.problem.isolated, correlation=False)[0], levels
 
 
 class PCAAGHQ(EmpiricalBayes):
@@ -134,27 +139,28 @@ class PCAAGHQ(EmpiricalBayes):
         correction: bool = True,
         max_iter: int = 500,
         tol: float = 1e-4,
-        start: Any = None,
+        start: Mapping[str, float] | None = None,
         solver: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
-        shared = {"max_iter": max_iter, "tol": tol, "start": start, "solver": solver, "n_jobs": n_jobs}
-        super().__init__(model, correction=correction, random_state=random_state, **shared)
+        super().__init__(
+            model, max_iter=max_iter, tol=tol, start=start, solver=solver, n_jobs=n_jobs, random_state=random_state
+        )
+        self.correction = correction
         self.k = k
         self.n_components = n_components
         self.components = components
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def _check_settings(self, problem: Problem) -> None:
+        super()._check_settings(problem)
         if self.components not in ("covariance", "correlation"):
             raise ValueError(f"components must be 'covariance' or 'correlation', not {self.components!r}.")
-        count = self._stated_count()
-        check_grid_size(_levels(self.k, count or 0), self._problem.n_latent)
+        check_grid_size(_levels(self.k, self._stated_count(problem.n_hyper) or 0), problem.n_latent)
 
-    def _stated_count(self) -> int | None:
+    def _stated_count(self, size: int) -> int | None:
         """The number of components, unless it follows from a share of the variance."""
-        wanted, listed, size = self.n_components, np.ndim(self.k) > 0, self._problem.n_hyper
+        wanted, listed = self.n_components, np.ndim(self.k) > 0
         if wanted is None and listed:
             wanted = np.size(self.k)
         if wanted is None or (isinstance(wanted, float) and 0 < wanted <= 1 and not listed):
@@ -167,23 +173,23 @@ class PCAAGHQ(EmpiricalBayes):
             raise ValueError(f"k lists {wanted} components, but the model has only {size} hyperparameters.")
         return min(int(wanted), size)
 
-    def _grid(self) -> tuple[Floats, list[int]]:
-        isolated = self._problem.isolated
-        axes, variances = principal_axes(self._optimum.covariance, isolated, self.components == "correlation")
-        count = self._stated_count()
+    def _grid(self, mode: Mode) -> tuple[Floats, list[int]]:
+        isolated = mode.problem.isolated
+        axes, variances = principal_axes(mode.optimum.covariance, isolated, self.components == "correlation")
+        count = self._stated_count(mode.problem.n_hyper)
         if count is None:
             explained = np.cumsum(variances[: int((~isolated).sum())])
             share = self.n_components or 0.9
             count = int(np.searchsorted(explained, share * explained[-1] * (1 - 1e-12))) + 1 if len(explained) else 0
             count = count if self.n_components else min(count, 8)
         levels = _levels(self.k, count)
-        check_grid_size(levels, self._problem.n_latent)
+        check_grid_size(levels, mode.problem.n_latent)
         self.n_components_ = count
         return axes, levels + [1] * (len(axes) - count)
 
 
-def _levels(k: Any, count: int) -> list[int]:
-    given = [check_count("k", level) for level in (list(k) if np.ndim(k) else [k])]
+def _levels(k: int | Sequence[int], count: int) -> list[int]:
+    given = [check_count("k", level) for level in (k if isinstance(k, Iterable) else [k])]
     if max(given, default=1) > MOST_LEVEL:
         raise ValueError(f"k must be at most {MOST_LEVEL}, not {max(given)}.")
     if np.ndim(k) and len(given) != count:

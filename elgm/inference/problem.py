@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from elgm.engine.functions import Floats
-from elgm.engine.objective import Objective
-from elgm.engine.program import Program
-from elgm.engine.rows import ranges
+from elgm.engine.arrays import Floats, ranges
+from elgm.engine.evaluation.objective import Objective
+from elgm.engine.evaluation.program import Program
 
 
 @dataclass(frozen=True, eq=False)

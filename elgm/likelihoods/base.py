@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from elgm.engine.functions import Floats
-from elgm.expressions import Expression, as_expression
+from elgm.engine.arrays import Floats
+from elgm.engine.tracing.traced import Array
+from elgm.expressions import Expression, Term, as_expression
 from elgm.hyperparameters import Block
 from elgm.tables import Table, refuse
 
@@ -55,16 +56,18 @@ class Likelihood(Block):
     discrete: ClassVar[bool] = False
     # For a subclass whose constructor takes none of these.
     table: str | None = None
-    response: Any = None
+    response: Hashable | None = None
     name: str | None = None
     _n_responses: ClassVar[int] = 1
     _limits: ClassVar[dict[str, tuple[float, float]]] = {}
 
-    def __init__(self, mean: Any, *, table: str | None = None, response: Any = None, name: str | None = None) -> None:
+    def __init__(
+        self, mean: Term, *, table: str | None = None, response: Hashable | None = None, name: str | None = None
+    ) -> None:
         self.mean = mean
         self._place(table, response, name)
 
-    def log_density(self, y: Floats, *args: Any, **arguments: Any) -> Any:
+    def log_density(self, y: Floats, *args: Any, **arguments: Any) -> Array:
         """The log density or mass of each observation."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density(self, y, mean).")
 
@@ -76,7 +79,7 @@ class Likelihood(Block):
         """The probability of an observation at or below `y`."""
         raise NotImplementedError(f"{type(self).__name__} must define cdf(self, y, mean) for predictive checks.")
 
-    def _place(self, table: str | None, response: Any, name: str | None) -> None:
+    def _place(self, table: str | None, response: Hashable | None, name: str | None) -> None:
         self.table = table
         self.response = response
         self.name = name

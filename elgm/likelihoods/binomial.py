@@ -1,19 +1,20 @@
 """Likelihoods for successes out of trials."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from elgm.engine.functions import Floats
-from elgm.expressions import Column, Expression, Keys, as_expression
+from elgm.engine.arrays import Floats
+from elgm.engine.tracing.traced import Array
+from elgm.expressions import Column, Expression, Keys, Term, as_expression
 from elgm.likelihoods.base import Likelihood, Observed
 from elgm.maths import gammaln, normal_log_density, xlogy
 from elgm.tables import Table
 
 
-def _log_mass(y: Floats, trials: Any, probability: Any) -> Any:
+def _log_mass(y: Floats, trials: Array, probability: Array) -> Array:
     ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
     return xlogy(y, probability) + xlogy(trials - y, 1 - probability) + ways
 
@@ -45,8 +46,8 @@ class XBin(Likelihood):
 
     def __init__(
         self,
-        probability: Any,
-        trials: Any = 1,
+        probability: Term,
+        trials: Term = 1,
         *,
         table: str | None = None,
         response: Hashable | None = None,
@@ -56,7 +57,7 @@ class XBin(Likelihood):
         self.trials = trials
         self._place(table, response, name)
 
-    def log_density(self, y: Floats, probability: Any, trials: Any) -> Any:
+    def log_density(self, y: Floats, probability: Array, trials: Array) -> Array:
         return _log_mass(y, trials, probability)
 
     def cdf(self, y: Floats, probability: Floats, trials: Floats) -> Floats:
@@ -101,9 +102,9 @@ class NestedBinomial(Likelihood):
 
     def __init__(
         self,
-        probability: Any,
-        nested_probability: Any,
-        trials: Any,
+        probability: Term,
+        nested_probability: Term,
+        trials: Term,
         *,
         table: str | None = None,
         response: tuple[Hashable, Hashable] | None = None,
@@ -114,7 +115,7 @@ class NestedBinomial(Likelihood):
         self.trials = trials
         self._place(table, response, name)
 
-    def log_density(self, y: Floats, probability: Any, nested_probability: Any, trials: Any) -> Any:
+    def log_density(self, y: Floats, probability: Array, nested_probability: Array, trials: Array) -> Array:
         return _log_mass(y[..., 0], trials, probability) + _log_mass(y[..., 1], y[..., 0], nested_probability)
 
     def cdf(self, y: Floats, probability: Floats, nested_probability: Floats, trials: Floats) -> Floats:
@@ -134,10 +135,10 @@ class NestedBinomial(Likelihood):
         _check_successes(self.trials, responses, table, whole=False)
 
 
-def _check_successes(trials: Any, responses: list[Observed], table: Table, whole: bool) -> None:
+def _check_successes(trials: Term, responses: list[Observed], table: Table, whole: bool) -> None:
     if isinstance(trials, str | Column):
-        trials = trials.name if isinstance(trials, Column) else trials
-        limit = Observed(table.numbers(trials), table.frame.index, table.describe(trials))
+        column = trials.name if isinstance(trials, Column) else trials
+        limit = Observed(table.numbers(column), table.frame.index, table.describe(column))
     elif isinstance(trials, int | float | np.number):
         limit = Observed(np.full(len(table), float(trials)), table.frame.index, "the argument `trials`")
     else:
@@ -170,12 +171,12 @@ class NormalApproxBinomialSum(Likelihood):
 
     def __init__(
         self,
-        probability: Any,
-        trials: Any,
+        probability: Term,
+        trials: Term,
         *,
         over: str | None = None,
         by: Keys = (),
-        share: Any = None,
+        share: Term | None = None,
         shared_over: str | None = None,
         shared_by: Keys = (),
         table: str | None = None,
@@ -191,7 +192,7 @@ class NormalApproxBinomialSum(Likelihood):
         self.shared_by = shared_by
         self._place(table, response, name)
 
-    def log_density(self, y: Floats, mean: Any, variance: Any) -> Any:
+    def log_density(self, y: Floats, mean: Array, variance: Array) -> Array:
         return normal_log_density(y - mean, variance**0.5)
 
     def cdf(self, y: Floats, mean: Floats, variance: Floats) -> Floats:

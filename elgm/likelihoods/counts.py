@@ -1,13 +1,16 @@
 """Likelihoods for counts with no upper limit."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import autograd.numpy as anp
 import numpy as np
 from scipy import special
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
+from elgm.engine.tracing.traced import Array
+from elgm.expressions import Term
+from elgm.hyperparameters import PriorOrNumber
 from elgm.likelihoods.base import Likelihood, Observed
 from elgm.maths import gammaln, xlogy
 from elgm.priors import Normal, Unconstrained
@@ -20,7 +23,7 @@ class Poisson(Likelihood):
     discrete = True
     _limits = {"mean": (0, np.inf)}
 
-    def log_density(self, y: Floats, mean: Any) -> Any:
+    def log_density(self, y: Floats, mean: Array) -> Array:
         return xlogy(y, mean) - mean - gammaln(y + 1)
 
     def cdf(self, y: Floats, mean: Floats) -> Floats:
@@ -50,8 +53,8 @@ class NegativeBinomial(Likelihood):
 
     def __init__(
         self,
-        mean: Any,
-        size: Any = None,
+        mean: Term,
+        size: PriorOrNumber = None,
         *,
         table: str | None = None,
         response: Hashable | None = None,
@@ -60,7 +63,7 @@ class NegativeBinomial(Likelihood):
         super().__init__(mean, table=table, response=response, name=name)
         self.size = size
 
-    def log_density(self, y: Floats, mean: Any, size: Any) -> Any:
+    def log_density(self, y: Floats, mean: Array, size: Array) -> Array:
         exact = gammaln(y + size) - gammaln(size) - y * anp.log(size)
         # Near the Poisson limit that difference is mostly rounding error, and Stirling's series is not.
         series = (y + size - 0.5) * anp.log1p(y / size) - y + (1 / (y + size) - 1 / size) / 12
@@ -74,7 +77,7 @@ class NegativeBinomial(Likelihood):
     def sample(self, rng: np.random.Generator, mean: Floats, size: Floats) -> Floats:
         return rng.poisson(np.minimum(rng.gamma(size, mean / size), 1e18)).astype(float)
 
-    def _prior(self, argument: str, unit: float) -> Any:
+    def _prior(self, argument: str, unit: float) -> PriorOrNumber:
         return Unconstrained(Normal(2.0, 2.0)) if self.size is None else self.size
 
     def _check(self, responses: list[Observed], table: Table) -> None:

@@ -1,12 +1,15 @@
 """The normal likelihood."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
+from elgm.engine.tracing.traced import Array
+from elgm.expressions import Term
+from elgm.hyperparameters import PriorOrNumber
 from elgm.likelihoods.base import Likelihood
 from elgm.maths import normal_log_density
 
@@ -27,8 +30,8 @@ class Gaussian(Likelihood):
 
     def __init__(
         self,
-        mean: Any,
-        sigma: Any = None,
+        mean: Term,
+        sigma: PriorOrNumber = None,
         *,
         table: str | None = None,
         response: Hashable | None = None,
@@ -37,7 +40,7 @@ class Gaussian(Likelihood):
         super().__init__(mean, table=table, response=response, name=name)
         self.sigma = sigma
 
-    def log_density(self, y: Floats, mean: Any, sigma: Any) -> Any:
+    def log_density(self, y: Floats, mean: Array, sigma: Array) -> Array:
         return normal_log_density(y - mean, sigma)
 
     def cdf(self, y: Floats, mean: Floats, sigma: Floats) -> Floats:

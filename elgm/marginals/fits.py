@@ -1,27 +1,24 @@
 """How marginals, diagnostics and plots read a fitted estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from difflib import get_close_matches
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from elgm.engine.functions import Floats
-from elgm.engine.rows import Ints
-from elgm.errors import FitError
+from elgm.engine.arrays import Ints
 from elgm.estimators.base import Estimator
-from elgm.estimators.mixture import MixtureEstimator
-from elgm.inference.mixture import Mixture
-from elgm.inference.nodes import ModeGuess, evaluate_nodes
+from elgm.posterior.base import Posterior
 
 Names = str | Sequence[str] | None
+Fit: TypeAlias = Estimator | Pipeline
+FitOrTable: TypeAlias = Fit | pd.DataFrame
 
-_NODES_FROM_CHAINS = 400
 
-
-def fitted(fit: Any, argument: str = "fit", or_else: str = "") -> Estimator:
+def fitted(fit: Fit, argument: str = "fit", or_else: str = "") -> Estimator:
     """The estimator itself, or the one that ends a pipeline."""
     estimator = fit[-1] if isinstance(fit, Pipeline) else fit
     if not isinstance(estimator, Estimator):
@@ -30,34 +27,11 @@ def fitted(fit: Any, argument: str = "fit", or_else: str = "") -> Estimator:
     return estimator
 
 
-def chains_of(fit: Any) -> Floats | None:
-    """A sampler's unconstrained draws, by chain, iteration and parameter. Other estimators have none."""
-    return getattr(fit, "_chains", None)
+def posterior_of(fit: Fit) -> Posterior:
+    return fit if isinstance(fit, Posterior) else fitted(fit).posterior_
 
 
-def hyperparameter_draws(fit: Any) -> Floats:
-    """Those of all a sampler's chains, a row for each."""
-    return np.vstack(fit._chains[..., fit._problem.n_latent :])
-
-
-def mixture_of(fit: Estimator) -> Mixture:
-    """The fit's nodes. A sampler's are some of its draws of the hyperparameters."""
-    if isinstance(fit, MixtureEstimator):
-        return fit._mixture
-    theta = evenly(hyperparameter_draws(fit), _NODES_FROM_CHAINS)
-    guess = ModeGuess(fit._optimum.mode, np.zeros((0, fit._problem.n_latent)))
-    nodes = evaluate_nodes(fit._runner, theta, guess, np.zeros((len(theta), 0)), False, "Finding modes")
-    if len(nodes.failures) > 0.05 * len(theta):
-        raise FitError(f"{len(nodes.failures)} of {len(theta)} nodes failed. The first: {nodes.failures[0]}")
-    usable = np.isfinite(nodes.log_density)
-    return Mixture(theta, nodes.mode, usable / usable.sum(), True)
-
-
-def evenly(rows: Floats, most: int) -> Floats:
-    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
-
-
-def block_of(name: Any) -> str:
+def block_of(name: Hashable) -> str:
     """`herd` for `herd[3]`."""
     return str(name).partition("[")[0]
 

@@ -1,19 +1,18 @@
 """Marginals of hyperparameters."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.errors import FitError
-from elgm.estimators.base import Estimator
-from elgm.estimators.mixture import MixtureEstimator
-from elgm.inference.latent_marginals_curve import Curve, trace_curve
-from elgm.inference.nodes import ModeGuess, evaluate_nodes
-from elgm.inference.quadrature import MOST_LEVEL, check_grid_size, principal_axes
-from elgm.marginals.fits import Names, fitted, hyperparameter_draws, select
+from elgm.inference.curves import Curve, trace_curve
+from elgm.inference.laplace.nodes import evaluate_near
+from elgm.inference.quadrature.grid import MOST_LEVEL, check_grid_size, principal_axes
+from elgm.marginals.fits import Fit, Names, posterior_of, select
 from elgm.marginals.marginal import Marginal
+from elgm.posterior.base import Posterior
+from elgm.posterior.chains import ChainPosterior
+from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import check_count
 
 # The Gauss-Hermite values of a hyperparameter at which the others are summed out.
@@ -21,7 +20,7 @@ _VALUES = 7
 
 
 def hyperparameter_marginals(
-    fit: Any, names: Names = None, *, scale: str = "natural", k: int | None = None, n_components: int = 3
+    fit: Fit, names: Names = None, *, scale: str = "natural", k: int | None = None, n_components: int = 3
 ) -> dict[str, Marginal]:
     """The marginal posteriors of hyperparameters, whether or not the fit's nodes vary them.
 
@@ -43,8 +42,8 @@ def hyperparameter_marginals(
     dict of Marginal
         By name.
     """
-    fit = fitted(fit)
-    parameters = fit._binding.parameters
+    posterior = posterior_of(fit)
+    parameters = posterior.binding.parameters
     known = list(parameters.names(scale)[parameters.n_latent :])
     columns = select(names, known, f"hyperparameter on the {scale} scale named")
     if k is not None:
@@ -52,11 +51,12 @@ def hyperparameter_marginals(
             raise ValueError(f"k must be at most {MOST_LEVEL}, not {k}.")
         levels = [k] * min(check_count("n_components", n_components), len(known) - 1)
         check_grid_size(levels, parameters.n_latent)
-        curves = [_sum_out_others(fit, j, levels) for j in columns]
-    elif isinstance(fit, MixtureEstimator):
-        curves = [Curve.of(*fit._hyper_marginals()[j]) for j in columns]
+        curves = [_sum_out_others(posterior, j, levels) for j in columns]
+    elif isinstance(posterior, MixturePosterior):
+        curves = [Curve.of(*posterior.hyper_marginals()[j]) for j in columns]
     else:
-        curves = [_kernel_estimate(draws) for draws in hyperparameter_draws(fit).T[columns]]
+        assert isinstance(posterior, ChainPosterior)
+        curves = [_kernel_estimate(draws) for draws in posterior.pooled.T[parameters.n_latent + columns]]
     return {
         known[j]: Marginal(known[j], curve, parameters.hypers[j].domain if scale == "natural" else "real")
         for j, curve in zip(columns, curves, strict=True)
@@ -80,27 +80,28 @@ def _kernel_estimate(draws: Floats) -> Curve:
     return Curve(grid, gaussian_kde(shrunk, width)(grid))
 
 
-def _sum_out_others(fit: Estimator, j: int, levels: list[int]) -> Curve:
+def _sum_out_others(posterior: Posterior, j: int, levels: list[int]) -> Curve:
     """At a few values of one hyperparameter, quadrature over the others about their conditional mean."""
-    optimum, size = fit._optimum, fit._problem.n_hyper
+    optimum, size = posterior.optimum, posterior.problem.n_hyper
     sd, others = np.sqrt(optimum.covariance[j, j]), np.arange(size) != j
     line = optimum.covariance[j] / sd
     conditional = (optimum.covariance - np.outer(line, line))[np.ix_(others, others)]
     axes = np.zeros((size, len(levels)))
-    axes[others] = principal_axes(conditional, fit._problem.isolated[others], False)[0][:, : len(levels)]
+    axes[others] = principal_axes(conditional, posterior.problem.isolated[others], False)[0][:, : len(levels)]
     z, log_weight = _product_rule(levels)
-    guess = ModeGuess(optimum.mode, np.zeros((0, len(optimum.mode))))
 
     def summed(distance: float) -> float:
         theta = optimum.theta + distance * line + z @ axes.T
-        nodes = evaluate_nodes(fit._runner, theta, guess, z[:, :0], True, "Summing out")
+        nodes = evaluate_near(posterior.runner, theta, optimum.mode, True, "Summing out")
         failed = len(nodes.failures) > 0.05 * len(theta)
         return np.nan if failed else float(special.logsumexp(nodes.log_density + log_weight))
 
     centre = summed(0.0)
     curve = trace_curve(lambda distance: summed(distance) - centre, _VALUES)
     if curve is None:
-        raise FitError(f"Too many nodes failed in the marginal of {fit._problem.hyper_names[j]}. Lower k, or use NUTS.")
+        raise FitError(
+            f"Too many nodes failed in the marginal of {posterior.problem.hyper_names[j]}. Lower k, or use NUTS."
+        )
     return curve.moved(optimum.theta[j], sd)
 
 

@@ -1,18 +1,15 @@
 """Marginals of latent values: one density for each node, mixed by the nodes' weights."""
 
-from typing import Any
-
 import numpy as np
 
-from elgm.engine.functions import Floats
-from elgm.engine.rows import Ints
-from elgm.estimators.base import Estimator
-from elgm.inference.latent_marginals import node_curves
-from elgm.inference.latent_marginals_curve import Curve
-from elgm.inference.mixture import Mixture
-from elgm.inference.quadrature import MOST_LEVEL
-from elgm.marginals.fits import Names, fitted, mixture_of, select
+from elgm.engine.arrays import Floats, Ints
+from elgm.inference.curves import Curve
+from elgm.inference.laplace.latent_marginals import node_curves
+from elgm.inference.laplace.mixture import Mixture
+from elgm.inference.quadrature.grid import MOST_LEVEL
+from elgm.marginals.fits import Fit, Names, posterior_of, select
 from elgm.marginals.marginal import Marginal
+from elgm.posterior.base import Posterior
 from elgm.validation import check_count
 
 _METHODS = ("gaussian", "simplified", "laplace")
@@ -23,7 +20,7 @@ _NORMAL = Curve.of(_STANDARD, -0.5 * _STANDARD**2)
 
 
 def latent_marginals(
-    fit: Any, names: Names = None, *, method: str = "simplified", n_values: int = 5, max_nodes: int = 32
+    fit: Fit, names: Names = None, *, method: str = "simplified", n_values: int = 5, max_nodes: int = 32
 ) -> dict[str, Marginal]:
     """The marginal posteriors of latent values, over the fit's nodes and on its `n_jobs` workers.
 
@@ -56,21 +53,21 @@ def latent_marginals(
     >>> bool(marginal.mean < marginal.quantile(0.5))
     True
     """
-    fit = fitted(fit)
+    posterior = posterior_of(fit)
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
     if check_count("n_values", n_values, least=4) > MOST_LEVEL:
         raise ValueError(f"n_values must be at most {MOST_LEVEL}, not {n_values}.")
     check_count("max_nodes", max_nodes)
-    known = fit._problem.latent_names
-    elements, mixture = select(names, known, "latent value"), mixture_of(fit)
-    nodes, weight, means, variances = mixture.components(fit._runner)
+    known = posterior.problem.latent_names
+    elements, mixture = select(names, known, "latent value"), posterior.as_mixture()
+    nodes, weight, means, variances = mixture.components(posterior.runner)
     means, sds = means[:, elements].T, np.sqrt(variances[:, elements]).T
     if method == "gaussian":
         nearest, shapes = np.zeros(len(nodes), dtype=np.int64), [[_NORMAL]] * len(elements)
     else:
-        chosen, nearest = _representatives(mixture.theta[nodes], weight, fit._optimum.covariance, max_nodes)
-        curves = _laplace_curves(fit, mixture, nodes[chosen], elements, n_values, method == "simplified")
+        chosen, nearest = _representatives(mixture.theta[nodes], weight, posterior.optimum.covariance, max_nodes)
+        curves = _laplace_curves(posterior, mixture, nodes[chosen], elements, n_values, method == "simplified")
         shapes = [
             [curve.moved(-mean[k] / sd[k], 1 / sd[k]) for curve, k in zip(own, chosen, strict=True)]
             for own, mean, sd in zip(curves, means, sds, strict=True)
@@ -98,7 +95,7 @@ def _representatives(theta: Floats, weight: Floats, covariance: Floats, most: in
 
 
 def _laplace_curves(
-    fit: Estimator, mixture: Mixture, nodes: Ints, elements: Ints, n_values: int, simplified: bool
+    posterior: Posterior, mixture: Mixture, nodes: Ints, elements: Ints, n_values: int, simplified: bool
 ) -> list[list[Curve]]:
     """By element, and then by node."""
     parts = [elements[i : i + _ELEMENTS_PER_TASK] for i in range(0, len(elements), _ELEMENTS_PER_TASK)]
@@ -107,7 +104,7 @@ def _laplace_curves(
         for node in nodes
         for part in parts
     ]
-    results = fit._runner.map(node_curves, tasks, len(nodes) * len(elements) * n_values, "Latent marginals")
+    results = posterior.runner.map(node_curves, tasks, len(nodes) * len(elements) * n_values, "Latent marginals")
     curves = [curve for result in results for curve in result]
     return [curves[i :: len(elements)] for i in range(len(elements))]
 

@@ -1,20 +1,18 @@
 """A model bound to its training data: its parameters, and the responses that it explains."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from elgm.effects.base import Latent, Layout
 from elgm.effects.fixed import Fixed, Linear
-from elgm.engine.functions import Floats
-from elgm.expressions import Expression, Placed, _Operation
+from elgm.engine.arrays import Floats
+from elgm.expressions import Expression, Operation, Placed
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.base import Likelihood, Observed
 from elgm.likelihoods.gaussian import Gaussian
 from elgm.model.parameters import Hyper, Parameters, block_hyper, named_hyper
 from elgm.model.structure import Structure, walk
-from elgm.tables import Table, Tables, as_numbers
+from elgm.tables import Response, Table, Tables, as_numbers
 
 
 class Binding:
@@ -32,7 +30,7 @@ class Binding:
         For each block, the name of the hyperparameter behind each of its arguments.
     """
 
-    def __init__(self, structure: Structure, tables: Tables, y: Any, observed: bool = True) -> None:
+    def __init__(self, structure: Structure, tables: Tables, y: Response, observed: bool = True) -> None:
         self.structure = structure
         self.tables = tables
         self.responses = read_responses(structure, tables, y) if observed else {}
@@ -48,6 +46,10 @@ class Binding:
         self._find_hypers(units)
         self.parameters = Parameters(names, [hyper for hyper in self.hypers.values() if hyper.is_free])
 
+    def part_names(self, name: str) -> list[str]:
+        """What each part of an effect is called."""
+        return self.structure.effects[name]._part_names(name)
+
     def _refuse_responses_as_covariates(self) -> None:
         structure = self.structure
         for name, effect in structure.effects.items():
@@ -62,9 +64,9 @@ class Binding:
         structure = self.structure
         self.hypers: dict[str, Hyper] = {}
         self.slots: dict[str, dict[str, str]] = {name: {} for name in structure.blocks}
-        owners: dict[str, Any] = {}
+        owners: dict[str, object] = {}
 
-        def add(hyper: Hyper, owner: Any) -> None:
+        def add(hyper: Hyper, owner: object) -> None:
             if owners.setdefault(hyper.name, owner) is not owner:
                 raise ValueError(f"Two hyperparameters are named {hyper.name!r}. Rename one, or share one object.")
             self.hypers[hyper.name] = hyper
@@ -79,7 +81,7 @@ class Binding:
                     self.slots[name][argument] = hyper.name
 
 
-def read_responses(structure: Structure, tables: Tables, y: Any) -> dict[str, Floats]:
+def read_responses(structure: Structure, tables: Tables, y: Response) -> dict[str, Floats]:
     """Each likelihood's observations, checked against what it can produce."""
     if not structure.likelihoods:
         raise ValueError("The model has no likelihood. Write Model(likelihood), as in Model(Poisson(exp(eta))).")
@@ -103,7 +105,7 @@ def read_responses(structure: Structure, tables: Tables, y: Any) -> dict[str, Fl
     return responses
 
 
-def _observed(likelihood: Likelihood, table: Table, y: Any) -> list[Observed]:
+def _observed(likelihood: Likelihood, table: Table, y: Response) -> list[Observed]:
     rows = table.frame.index
     if likelihood.response is not None:
         return [Observed(table.numbers(name), rows, table.describe(name)) for name in likelihood._response_columns()]
@@ -139,7 +141,7 @@ def _units(structure: Structure, responses: dict[str, Floats]) -> dict[str, floa
 def _additive_effects(expression: Expression) -> list[Latent]:
     if isinstance(expression, Latent):
         return [expression]
-    if not isinstance(expression, _Operation) or expression.symbol == "**":
+    if not isinstance(expression, Operation) or expression.symbol == "**":
         return []
     varying = [
         part

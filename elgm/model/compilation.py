@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elgm.effects.constraints import Basis, join
+from elgm.engine.arrays import as_index, pointers
+from elgm.engine.evaluation.objective import Objective
+from elgm.engine.evaluation.program import Program, ancestors, select_outputs
 from elgm.engine.functions import INPUT, LINEAR
-from elgm.engine.objective import Objective
-from elgm.engine.program import Program, ancestors, as_index, select_outputs
-from elgm.engine.rows import pointers
-from elgm.engine.traced import Traced, concatenate
+from elgm.engine.tracing.traced import Traced, concatenate
 from elgm.inference.problem import Problem
 from elgm.likelihoods.binomial import NormalApproxBinomialSum
 from elgm.likelihoods.gaussian import Gaussian

@@ -3,7 +3,7 @@
 import inspect
 from collections import Counter
 
-from elgm.expressions import Expression, Placed, _Formula
+from elgm.expressions import Composite, Expression, Placed
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.model.structure import Structure, walk
 
@@ -22,7 +22,7 @@ def describe(structure: Structure) -> str:
     nodes = {id(item.expression): item.expression for item in walk(roots + list(structure.outputs.values()))}
     readers = Counter(id(operand) for node in nodes.values() for operand, _ in node._operands(None))
     for key, node in reversed(nodes.items()):
-        if readers[key] > 1 and key not in labels and isinstance(node, _Formula) and len(repr(node)) > 60:
+        if readers[key] > 1 and key not in labels and isinstance(node, Composite) and len(repr(node)) > 60:
             labels[key] = f"term{sum(name.startswith('term') for name in formulas) + 1}"
             formulas[labels[key]] = node
 

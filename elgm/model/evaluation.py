@@ -2,15 +2,14 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from elgm.domains import DOMAINS
 from elgm.effects.base import Effect
-from elgm.engine.functions import Floats
-from elgm.engine.program import run_many
-from elgm.engine.traced import Traced, concatenate
+from elgm.engine.arrays import Floats
+from elgm.engine.evaluation.program import run_many
+from elgm.engine.tracing.traced import Traced, concatenate
 from elgm.expressions import Placed
 from elgm.model.binding import Binding
 from elgm.model.structure import walk
@@ -128,9 +127,6 @@ class NamedEvaluators:
                 self._tracer = self._tracer or Tracer(binding, binding.tables)
                 self._compiled[name] = Evaluator.of_expression(binding, binding.tables, name, self._tracer)
             return self._compiled[name]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return NamedEvaluators, (self._binding,)
 
 
 def _roots(binding: Binding, name: str) -> list[Placed]:

@@ -2,14 +2,14 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from elgm.engine.functions import Floats
-from elgm.engine.program import run_many
-from elgm.hyperparameters import Hyperparameter
+from elgm.engine.arrays import Floats
+from elgm.engine.evaluation.program import run_many
+from elgm.expressions import Placed, Term
+from elgm.hyperparameters import Block, Hyperparameter
 from elgm.likelihoods.base import Likelihood
 from elgm.model.binding import Binding
 from elgm.model.compilation import compile_log_joint
@@ -17,8 +17,8 @@ from elgm.model.description import describe
 from elgm.model.evaluation import Evaluator
 from elgm.model.prior_draws import draw_prior
 from elgm.model.structure import Structure
-from elgm.tables import Tables
-from elgm.validation import as_seed, check_count
+from elgm.tables import Data, Response, Tables
+from elgm.validation import Seed, as_seed, check_count
 
 
 class Model:
@@ -44,53 +44,53 @@ class Model:
     def __init__(
         self,
         *likelihoods: Likelihood | Sequence[Likelihood],
-        outputs: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Term | Placed] | None = None,
         hyperparameters: Sequence[Hyperparameter] = (),
     ) -> None:
-        self.likelihoods = [
-            one for given in likelihoods for one in (given if isinstance(given, list | tuple) else [given])
+        self.likelihoods: list[Likelihood] = [
+            one for given in likelihoods for one in (given if isinstance(given, Sequence) else [given])
         ]
         self.outputs = dict(outputs or {})
         self.hyperparameters = list(hyperparameters)
 
-    def specify(self, X: Any) -> "Model":
+    def specify(self, X: Data) -> "Model":
         """The model to fit to `X`. A subclass overrides this where its blocks depend on the data."""
         return self
 
-    def log_density(self, X: Any, y: Any, parameters: pd.DataFrame | pd.Series) -> Floats:
+    def log_density(self, X: Data, y: Response, parameters: pd.DataFrame | pd.Series) -> Floats:
         """The log joint density of the data and each row of parameters, as a density on the unconstrained scale."""
-        binding = self._bind(X, y)
+        binding = bind(self, X, y)
         return run_many(compile_log_joint(binding), binding.parameters.from_frame(parameters))[:, 0]
 
-    def evaluate(self, X: Any, parameters: pd.DataFrame | pd.Series, name: str | None = None) -> Floats:
+    def evaluate(self, X: Data, parameters: pd.DataFrame | pd.Series, name: str | None = None) -> Floats:
         """A named expression, with a row for each row of parameters and a column for each row of its table."""
-        binding = self._bind(X, observed=False)
+        binding = bind(self, X, observed=False)
         evaluator = Evaluator.of_expression(binding, binding.tables, name)
         return evaluator(binding.parameters.from_frame(parameters), np.random.default_rng(0))["value"]
 
     def sample_prior(
         self,
-        X: Any,
+        X: Data,
         n_draws: int = 1000,
         *,
         hyperparameters: Mapping[str, float] | None = None,
         scale: str = "natural",
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> pd.DataFrame:
         """Draw all parameters from the prior, holding the given hyperparameters at those natural values.
 
         A seed gives other draws, from the same distribution, with CHOLMOD than without it.
         """
-        binding, rng = self._bind(X, observed=False), np.random.default_rng(as_seed(random_state))
+        binding, rng = bind(self, X, observed=False), np.random.default_rng(as_seed(random_state))
         draws = draw_prior(binding, check_count("n_draws", n_draws), hyperparameters or {}, rng)
         return binding.parameters.to_frame(draws, scale)
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
+    def get_params(self, deep: bool = True) -> dict[str, object]:
         """The blocks' parameters, as `<block's name>__<parameter>`."""
         parts = self._parts() if deep else {}
         return {f"{name}__{key}": value for name, part in parts.items() for key, value in part.get_params().items()}
 
-    def set_params(self, **params: Any) -> "Model":
+    def set_params(self, **params: object) -> "Model":
         """Set the blocks' parameters, as in `set_params(herd__sigma=0.5)` or `set_params(herd__sigma__scale=1)`."""
         parts = self._parts()
         for key, value in sorted(params.items()):
@@ -127,12 +127,13 @@ class Model:
     def _structure(self) -> Structure:
         return Structure(self.likelihoods, self.outputs, self.hyperparameters)
 
-    def _parts(self) -> dict[str, Any]:
+    def _parts(self) -> dict[str, Block | Hyperparameter]:
         structure = self._structure()
         return {hyper.name: hyper for hyper in structure.named_hyperparameters} | structure.blocks
 
-    def _bind(self, X: Any, y: Any = None, observed: bool = True) -> Binding:
-        tables = Tables(X)
-        # A copy, so that changing the model later changes no fit.
-        specified = self.specify(tables.data)
-        return Binding((self.__sklearn_clone__() if specified is self else specified)._structure(), tables, y, observed)
+
+def bind(model: Model, X: Data, y: Response = None, observed: bool = True) -> Binding:
+    tables = Tables(X)
+    # A copy, so that changing the model later changes no fit.
+    specified = model.specify(tables.data)
+    return Binding((model.__sklearn_clone__() if specified is model else specified)._structure(), tables, y, observed)

@@ -4,20 +4,20 @@ A poor choice here slows the sampler but cannot bias it. The exception is BYM2, 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from elgm.domains import DOMAINS
-from elgm.effects.base import IID
+from elgm.effects.base import IID, Effect
 from elgm.effects.spatial import BYM2, ICAR
 from elgm.effects.temporal import AR1, RW1, RW2
-from elgm.engine.functions import Floats
-from elgm.engine.objective import Objective, Workspace
-from elgm.engine.program import compile_program
-from elgm.engine.tape import Tape
-from elgm.engine.traced import Traced, concatenate
+from elgm.engine.arrays import Floats, Ints
+from elgm.engine.evaluation.objective import Objective, Workspace
+from elgm.engine.evaluation.program import Program, compile_program
+from elgm.engine.tracing.tape import Tape
+from elgm.engine.tracing.traced import Array, Numeric, Traced, concatenate
 from elgm.inference.mcmc.transport import Frame
 from elgm.inference.problem import Problem
 from elgm.maths import normal_log_density
@@ -34,9 +34,9 @@ _DENSE_ALLOWANCE = 30
 class _Components:
     """One replicate of an effect's first part is `vectors @ components`."""
 
-    vectors: Any
-    precision: Any  # Of each component: traced, or 0 if the prior is not followed.
-    log_prior: Any = 0.0  # The prior that `precision` stands for.
+    vectors: Floats | sparse.sparray
+    precision: Numeric  # Of each component: traced, or 0 if the prior is not followed.
+    log_prior: Numeric = 0.0  # The prior that `precision` stands for.
     eigenvalues: Floats | None = None  # Of BYM2's structure, if its structured part is integrated out.
 
 
@@ -71,13 +71,14 @@ class Noncentring:
             middle = place.start + layout.size // 2
             sigma, mixing = (self._natural(name, argument, theta) for argument in ("sigma", "mixing"))
             total = latent[:, place.start : middle].reshape(-1, *layout.shape[1:]) @ block.vectors
+            assert block.eigenvalues is not None
             weight = block.eigenvalues * (1 - mixing) + mixing
             noise = np.sqrt((1 - mixing) / weight) * rng.standard_normal(total.shape)
             structured = (np.sqrt(mixing) * total / (sigma * weight) + noise) @ block.vectors.T
             latent[:, middle : place.stop] = structured.reshape(len(points), -1)
         return np.hstack([latent, theta])
 
-    def _natural(self, name: str, argument: str, theta: Floats) -> Any:
+    def _natural(self, name: str, argument: str, theta: Floats) -> Floats | float:
         hyper = self._binding.hypers[self._binding.slots[name][argument]]
         if not hyper.is_free:
             return hyper.prior
@@ -101,11 +102,11 @@ def _suits_dense(binding: Binding, problem: Problem) -> bool:
 
 def _components(tracer: Tracer, name: str, dense: bool) -> _Components:
     """Classes must match exactly, as a subclass may have any prior."""
-    effect: Any = tracer.binding.structure.effects[name]
+    effect = tracer.binding.structure.effects[name]
     levels, hypers = tracer.layouts[name].levels, tracer.block_hypers(name)
     if type(effect) is IID:
         return _Components(sparse.eye_array(len(levels)), hypers["sigma"] ** -2, tracer.latent_log_prior(name))
-    if not dense or type(effect) not in (AR1, RW1, RW2, ICAR, BYM2):
+    if not (dense and isinstance(effect, Effect)) or type(effect) not in (AR1, RW1, RW2, ICAR, BYM2):
         return _Components(sparse.eye_array(len(levels)), 0.0)
     if type(effect) is AR1:
         vectors, precision = _cosines(np.diff(effect._positions(levels)), hypers["correlation"])
@@ -118,7 +119,7 @@ def _components(tracer: Tracer, name: str, dense: bool) -> _Components:
     return _Components(vectors, np.maximum(eigenvalues, 0.0) * hypers["sigma"] ** -2, log_prior)
 
 
-def _structure(effect: Any, levels: Any) -> Floats:
+def _structure(effect: Effect, levels: pd.Index) -> Floats:
     """The precision matrix at sigma = 1, read from the effect's own density."""
     tape, size = Tape(), len(levels)
     values = Traced(tape, tape.inputs(size)).reshape(1, size)
@@ -128,7 +129,7 @@ def _structure(effect: Any, levels: Any) -> Floats:
     return workspace.objective.analysis.symmetric(workspace.hessian()).toarray()
 
 
-def _cosines(gaps: Any, correlation: Traced) -> tuple[Floats, Any]:
+def _cosines(gaps: Ints, correlation: Traced) -> tuple[Floats, Array]:
     """Waves from constant to alternating, which stay nearly independent under an AR1 of any correlation.
 
     Also the diagonal of the precision in that basis, at sigma = 1.
@@ -159,5 +160,5 @@ def _rotation(binding: Binding, problem: Problem, blocks: dict[str, _Components]
     return sparse.csr_array(problem.inverse_basis @ sparse.block_diag(pieces)).astype(np.float32).astype(np.float64)
 
 
-def _objective(program: Any, size: int) -> Objective:
+def _objective(program: Program, size: int) -> Objective:
     return Objective(program, size, sparse.eye_array(size), "scipy")

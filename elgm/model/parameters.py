@@ -1,5 +1,6 @@
 """The names, priors and scales of a bound model's parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from elgm.domains import DOMAINS
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.priors import Flat, Prior, tabulate
 from elgm.validation import brief, is_number
@@ -103,7 +104,7 @@ class Parameters:
                 values[:, column] = DOMAINS[hyper.domain].natural(values[:, column])
         return pd.DataFrame(values, columns=names.rename(None), copy=False)
 
-    def unconstrain(self, natural: Any) -> dict[int, float]:
+    def unconstrain(self, natural: Mapping[str, float]) -> dict[int, float]:
         """Positions and unconstrained values, for a mapping from some hyperparameters' names to natural values."""
         positions, values = {hyper.name: i for i, hyper in enumerate(self.hypers)}, {}
         if not hasattr(natural, "items"):
@@ -114,7 +115,7 @@ class Parameters:
             domain = DOMAINS[self.hypers[positions[name]].domain]
             if not (is_number(value) and domain.low < value < domain.high):
                 raise ValueError(f"{name!r} must lie between {domain.low} and {domain.high}, not at {value}.")
-            values[positions[name]] = float(domain.unconstrained(value))
+            values[positions[name]] = float(domain.unconstrained(np.asarray(value)))
         return values
 
     def from_frame(self, frame: pd.DataFrame | pd.Series) -> Floats:

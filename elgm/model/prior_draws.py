@@ -7,8 +7,8 @@ import numpy as np
 from elgm import priors
 from elgm.domains import DOMAINS
 from elgm.effects.fixed import Fixed
-from elgm.engine.functions import Floats
-from elgm.inference.laplace import Laplace
+from elgm.engine.arrays import Floats
+from elgm.inference.laplace.approximation import Laplace
 from elgm.maths import normal_log_density
 from elgm.model.binding import Binding
 from elgm.model.compilation import as_problem, latent_basis

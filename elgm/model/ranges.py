@@ -5,9 +5,9 @@ The density does not enforce it: where a count is 0, a negative mean is finite, 
 
 import numpy as np
 
-from elgm.engine.functions import Floats
-from elgm.engine.program import run_many
-from elgm.engine.traced import concatenate
+from elgm.engine.arrays import Floats
+from elgm.engine.evaluation.program import run_many
+from elgm.engine.tracing.traced import concatenate
 from elgm.errors import FitError
 from elgm.model.tracing import Tracer
 

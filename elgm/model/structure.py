@@ -2,10 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 from elgm.effects.base import Latent
-from elgm.expressions import Expression, Placed, as_expression
+from elgm.expressions import Expression, Placed, Term, as_expression
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.likelihoods.base import Likelihood
 
@@ -39,7 +38,12 @@ class Structure:
         The `Hyperparameter`s that are declared or stand in an expression.
     """
 
-    def __init__(self, likelihoods: Sequence[Any], outputs: Mapping[str, Any], declared: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        likelihoods: Sequence[Likelihood],
+        outputs: Mapping[str, Term | Placed],
+        declared: Sequence[Hyperparameter],
+    ) -> None:
         for items, kind, argument in (
             (likelihoods, Likelihood, "likelihoods"),
             (declared, Hyperparameter, "hyperparameters"),
@@ -89,7 +93,7 @@ class Structure:
         raise ValueError(f"The model has no expression named {name!r}. It has {[*self.outputs, *self.effects]}.")
 
 
-def varies_by_row(value: Any) -> bool:
+def varies_by_row(value: object) -> bool:
     """Whether a hyperparameter's place is taken by a column or an expression."""
     return isinstance(value, str | Expression) and not isinstance(value, Hyperparameter)
 
@@ -99,7 +103,7 @@ def _row_arguments(likelihood: Likelihood) -> dict[str, Expression]:
     return likelihood._arguments() | {name: as_expression(v) for name, v in given.items() if varies_by_row(v)}
 
 
-def _place(output: Any, likelihoods: Sequence[Likelihood]) -> Placed:
+def _place(output: Term | Placed, likelihoods: Sequence[Likelihood]) -> Placed:
     tables = {likelihood.table for likelihood in likelihoods}
     return (
         output

@@ -1,6 +1,6 @@
 """Evaluates a bound model's expressions, priors and likelihoods on a tape."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,11 @@ from scipy import sparse
 
 from elgm.domains import DOMAINS
 from elgm.effects.base import Layout
-from elgm.engine.autograd_rules import call_traced
-from elgm.engine.functions import Floats
-from elgm.engine.program import Program, compile_program
-from elgm.engine.tape import Tape
-from elgm.engine.traced import Traced, concatenate
+from elgm.engine.arrays import Floats
+from elgm.engine.evaluation.program import Program, compile_program
+from elgm.engine.tracing.autograd_rules import call_traced
+from elgm.engine.tracing.tape import Tape
+from elgm.engine.tracing.traced import Numeric, Traced, concatenate
 from elgm.expressions import Expression, Placed
 from elgm.hyperparameters import Hyperparameter
 from elgm.model.binding import Binding
@@ -50,7 +50,7 @@ class Tracer:
         self._positions = {hyper.name: i for i, hyper in enumerate(binding.parameters.hypers)}
         self._values: dict[tuple[int, str | None], Traced] = {}
 
-    def constant(self, value: Any) -> Traced:
+    def constant(self, value: object) -> Traced:
         return Traced.of(self.tape, value)
 
     def evaluate(self, expression: Expression, table: str | None) -> Traced:
@@ -113,7 +113,7 @@ class Tracer:
     def compile(self, outputs: Traced) -> Program:
         return compile_program(self.tape, np.arange(self.n_inputs), outputs.rows)
 
-    def _call(self, function: Any, /, *args: Any, **options: Any) -> Traced:
+    def _call(self, function: Callable[..., Numeric], /, *args: object, **options: object) -> Traced:
         return self.constant(call_traced(function, *args, **options))
 
     def _refuse_infinite(self, values: Traced, table: str | None, what: str) -> None:

@@ -1,27 +1,33 @@
 """Figures that set methods side by side."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.marginals import Marginal
 from elgm.marginals.fits import block_of
 from elgm.plots.style import BAND, COLOURS, GUIDE, axes, legend, line_style, plain
 
 _MOST_VECTOR_POINTS = 2000
+# A marginal, or draws.
+Distribution: TypeAlias = Marginal | ArrayLike
+Labelled: TypeAlias = Marginal | Mapping[str, Distribution]
 
 
-def marginals(given: Marginal | Mapping[str, Any], ax: Axes | None = None) -> Axes:
+def marginals(given: Labelled, ax: Axes | None = None) -> Axes:
     """Densities of one parameter. `given` maps each label to a `Marginal`, or to draws, which make a histogram."""
     items = _labelled(given)
     limits = np.array([_quantiles(item, [0.005, 0.995]) for item in items.values()])
     low, high = limits.min(), limits.max()
     ax, styles = axes(ax), map(line_style, range(len(items)))
     shaded = next((label for label, item in items.items() if not isinstance(item, Marginal)), None)
-    entries: list[tuple[Any, str]] = []
+    entries: list[tuple[Artist, str]] = []
     for label, item in items.items():
         if isinstance(item, Marginal):
             grid = np.union1d(np.linspace(low, high, 300), item.quantile(np.linspace(0.005, 0.995, 100)))
@@ -36,7 +42,7 @@ def marginals(given: Marginal | Mapping[str, Any], ax: Axes | None = None) -> Ax
     return ax
 
 
-def ecdf_difference(given: Marginal | Mapping[str, Any], reference: Any, ax: Axes | None = None) -> Axes:
+def ecdf_difference(given: Labelled, reference: Distribution, ax: Axes | None = None) -> Axes:
     """Each distribution function less the `reference`'s, for one parameter. The largest gap is the KS distance.
 
     `given` is as for `marginals`, and `reference` is a `Marginal` or draws.
@@ -54,12 +60,12 @@ def ecdf_difference(given: Marginal | Mapping[str, Any], reference: Any, ax: Axe
     return ax
 
 
-def against(values: Any, reference: Any, ax: Axes | None = None) -> Axes:
+def against(values: pd.Series | ArrayLike, reference: pd.Series | ArrayLike, ax: Axes | None = None) -> Axes:
     """One method's estimates against a `reference`'s, such as two summaries' "sd" columns, with the RMSE and MAE.
 
     Two Series are matched by their labels, and the axes take their names.
     """
-    if hasattr(values, "reindex") and hasattr(reference, "reindex") and not values.index.equals(reference.index):
+    if isinstance(values, pd.Series) and isinstance(reference, pd.Series) and not values.index.equals(reference.index):
         if values.index.has_duplicates or set(values.index) != set(reference.index):
             raise ValueError("values and reference must have the same labels, each once.")
         values = values.reindex(reference.index)
@@ -78,18 +84,18 @@ def against(values: Any, reference: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _labelled(given: Any) -> dict[str, Any]:
+def _labelled(given: Labelled) -> dict[str, Marginal | Floats]:
     items = {given.name: given} if isinstance(given, Marginal) else given
     if not isinstance(items, Mapping) or not items:
         raise ValueError("Pass a Marginal, or a dict from each label to a Marginal or to draws.")
     return {label: _checked(item, repr(label)) for label, item in items.items()}
 
 
-def _checked(item: Any, argument: str) -> Marginal | Floats:
+def _checked(item: Distribution, argument: str) -> Marginal | Floats:
     return item if isinstance(item, Marginal) else np.sort(_numbers(item, argument))
 
 
-def _numbers(given: Any, argument: str) -> Floats:
+def _numbers(given: ArrayLike, argument: str) -> Floats:
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
@@ -99,7 +105,7 @@ def _numbers(given: Any, argument: str) -> Floats:
     return values
 
 
-def _quantiles(item: Marginal | Floats, shares: Any) -> Floats:
+def _quantiles(item: Marginal | Floats, shares: Floats | list[float]) -> Floats:
     return item.quantile(shares) if isinstance(item, Marginal) else np.quantile(item, shares)
 
 
@@ -107,7 +113,7 @@ def _cdf(item: Marginal | Floats, grid: Floats) -> Floats:
     return item.cdf(grid) if isinstance(item, Marginal) else np.searchsorted(item, grid, side="right") / len(item)
 
 
-def _name(given: Any) -> str:
+def _name(given: Labelled) -> str:
     """The parameter's, or its block's, if the items agree on it."""
     names = {getattr(item, "name", None) for item in (given.values() if isinstance(given, Mapping) else [given])}
     names.discard(None)

@@ -1,9 +1,9 @@
 """Figures of the nodes over the hyperparameters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -11,17 +11,17 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from elgm import diagnostics
 from elgm.diagnostics.between import as_draws
 from elgm.diagnostics.grid import components_of, nodes_of
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.estimators.base import Estimator
 from elgm.marginals import hyperparameter_marginals
-from elgm.marginals.fits import fitted, select
+from elgm.marginals.fits import Fit, FitOrTable, fitted, select
 from elgm.plots.style import BAND, COLOURS, GUIDE, axes, legend, plain
 from elgm.validation import check_count
 
 _BINS = 40
 
 
-def scree(fit: Any, ax: Axes | None = None) -> Axes:
+def scree(fit: Fit, ax: Axes | None = None) -> Axes:
     """Each principal component's share of the hyperparameters' variance, and the running total."""
     table = diagnostics.explained_variance(_with_hyperparameters(fit))
     ax = axes(ax)
@@ -38,10 +38,12 @@ def scree(fit: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def loadings(fit: Any, n_components: int | None = None, ax: Axes | None = None) -> Axes:
+def loadings(fit: Fit, n_components: int | None = None, ax: Axes | None = None) -> Axes:
     """Which hyperparameters make up the leading components: by default those that the fit varies, or else all."""
     fit = _with_hyperparameters(fit)
-    table = diagnostics.loadings(fit).iloc[:, : _component_count(fit, n_components, len(fit._problem.hyper_names))]
+    table = diagnostics.loadings(fit).iloc[
+        :, : _component_count(fit, n_components, len(fit.posterior_.problem.hyper_names))
+    ]
     ax = axes(ax, 3.8 + 0.25 * table.shape[1], 1.6 + 0.19 * len(table))
     image = ax.imshow(table.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     ax.set_xticks(range(table.shape[1]), table.columns, fontsize="small")
@@ -51,15 +53,15 @@ def loadings(fit: Any, n_components: int | None = None, ax: Axes | None = None) 
     return ax
 
 
-def covariance(fit: Any, n_components: int | None = None, ax: Sequence[Axes] | None = None) -> list[Axes]:
+def covariance(fit: Fit, n_components: int | None = None, ax: Sequence[Axes] | None = None) -> list[Axes]:
     """The hyperparameters' covariance, beside what the leading components keep of it. `ax` is a pair of axes.
 
     By default the components are those that the fit varies, or else those that explain 90% of the variance.
     """
     fit = _with_hyperparameters(fit)
-    names, cumulative = fit._problem.hyper_names, diagnostics.explained_variance(fit)["cumulative"]
+    names, cumulative = fit.posterior_.problem.hyper_names, diagnostics.explained_variance(fit)["cumulative"]
     count = _component_count(fit, n_components, int((cumulative < 0.9).sum()) + 1)
-    full, leading = fit._optimum.covariance, components_of(fit)[0][:, :count]
+    full, leading = fit.posterior_.optimum.covariance, components_of(fit)[0][:, :count]
     pair = _pair(ax, len(names))
     # The variances differ a hundredfold, and on a linear scale the small ones would all be white.
     norm = SymLogNorm(max(np.diag(full).min(), full.max() / 1e3), vmin=-full.max(), vmax=full.max())
@@ -74,20 +76,20 @@ def covariance(fit: Any, n_components: int | None = None, ax: Sequence[Axes] | N
     return pair
 
 
-def nodes(fit: Any, name: str, reference: Any = None, ax: Axes | None = None) -> Axes:
+def nodes(fit: Fit, name: str, reference: FitOrTable | None = None, ax: Axes | None = None) -> Axes:
     """The nodes' values of one hyperparameter, over its marginal or over a `reference`'s draws.
 
     `name` is on the unconstrained scale. A stem is as high as the weight of the nodes at or near its value.
     """
     fit = _with_hyperparameters(fit)
-    [column] = select([name], fit._problem.hyper_names, "hyperparameter on the unconstrained scale named")[:1]
+    [column] = select([name], fit.posterior_.problem.hyper_names, "hyperparameter on the unconstrained scale named")[:1]
     theta, weight = nodes_of(fit)
     values, ax = theta[:, column], axes(ax)
     if reference is None:
         marginal = hyperparameter_marginals(fit, name, scale="unconstrained")[name]
         grid = np.linspace(marginal.quantile(0.001), marginal.quantile(0.999), 200)
         density = marginal.pdf(grid)
-        shape: Any = ax.fill_between(grid, density, facecolor=BAND, edgecolor=GUIDE)
+        shape: Artist = ax.fill_between(grid, density, facecolor=BAND, edgecolor=GUIDE)
     else:
         density, grid = np.histogram(as_draws(reference, "reference", [name]), _BINS, density=True)
         shape = ax.stairs(density, grid, fill=True, facecolor=BAND, edgecolor=GUIDE, linewidth=0.8)
@@ -111,16 +113,16 @@ def _gather(values: Floats, weight: Floats, reach: float) -> tuple[Floats, Float
     return places, mass
 
 
-def _with_hyperparameters(fit: Any) -> Estimator:
+def _with_hyperparameters(fit: Fit) -> Estimator:
     fit = fitted(fit)
-    if not fit._problem.n_hyper:
+    if not fit.posterior_.problem.n_hyper:
         raise ValueError("The model has no free hyperparameters, so there is nothing to draw.")
     return fit
 
 
 def _component_count(fit: Estimator, given: int | None, otherwise: int) -> int:
     count = (getattr(fit, "n_components_", 0) or otherwise) if given is None else check_count("n_components", given)
-    return min(count, fit._problem.n_hyper)
+    return min(count, fit.posterior_.problem.n_hyper)
 
 
 def _pair(ax: Sequence[Axes] | None, size: int) -> list[Axes]:

@@ -1,18 +1,18 @@
 """Figures of a model against its prior and its data."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from scipy import stats
 
 from elgm import diagnostics
 from elgm.diagnostics.model import pit_values
+from elgm.marginals.fits import Fit
 from elgm.plots.style import BAND, COLOURS, GUIDE, axes, legend, line_style, plain
 
 
-def contraction(fit: Any, ax: Axes | None = None) -> Axes:
+def contraction(fit: Fit, ax: Axes | None = None) -> Axes:
     """A point for each parameter's contraction, in a row for its block. `fit` may be the diagnostic's table."""
     table = fit if isinstance(fit, pd.DataFrame) else diagnostics.contraction(fit)
     if not {"block", "kind", "contraction"} <= set(table.columns):
@@ -36,7 +36,7 @@ def contraction(fit: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def pit(fit: Any, source: str | None = None, ax: Axes | None = None) -> Axes:
+def pit(fit: Fit, source: str | None = None, ax: Axes | None = None) -> Axes:
     """The distribution function of each source's PIT, less the uniform one. `fit` may be the diagnostic's table.
 
     With one source, a band shows where uniform values would lie at 95% of points. A curve that is low on the left and
@@ -47,7 +47,7 @@ def pit(fit: Any, source: str | None = None, ax: Axes | None = None) -> Axes:
         raise ValueError(f"There is no source {source!r}. The sources are {list(groups)}.")
     groups = groups if source is None else {source: groups[source]}
     ax, grid = axes(ax), np.linspace(0, 1, 501)
-    entries: list[tuple[Any, str]] = []
+    entries: list[tuple[Artist, str]] = []
     for number, (name, values) in enumerate(groups.items()):
         below = np.searchsorted(np.sort(values), grid, side="right") / len(values)
         entries.append((ax.plot(grid, below - grid, **line_style(number))[0], f"{name} (n = {len(values)})"))

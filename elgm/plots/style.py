@@ -1,8 +1,11 @@
 """What the figures share."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes tell lines apart in grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -26,12 +29,12 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Axes, entries: list[tuple[Any, Any]]) -> None:
+def legend(ax: Axes, entries: Sequence[tuple[Artist | Container, str]]) -> None:
     """From pairs of an artist and its text. The axes grow to leave it room at the top."""
     low, high = ax.get_ylim()
     columns = 2 if len(entries) > 2 and max(len(str(text)) for _, text in entries) <= 22 else 1

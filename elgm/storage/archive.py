@@ -10,11 +10,11 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-import elgm
+from elgm.storage.values import Record
+from elgm.version import __version__
 
 VERSION = 1
 _FORMAT = "elgm-fit"
@@ -35,9 +35,9 @@ def check_destination(path: Path) -> None:
         raise FileExistsError(f"{path} exists and is not a saved fit. Choose another name, or remove it first.")
 
 
-def write_archive(path: Path, record: dict[str, Any], arrays: list[np.ndarray]) -> None:
+def write_archive(path: Path, record: Record, arrays: list[np.ndarray]) -> None:
     """Write beside `path` and then rename, so that it holds the old file or the new one and never a part."""
-    header = {"format": _FORMAT, "version": VERSION, "written_by": elgm.__version__, "n_arrays": len(arrays)}
+    header = {"format": _FORMAT, "version": VERSION, "written_by": __version__, "n_arrays": len(arrays)}
     path = path.resolve()
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -54,7 +54,7 @@ def write_archive(path: Path, record: dict[str, Any], arrays: list[np.ndarray]) 
         partial.unlink(missing_ok=True)
 
 
-def read_archive(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
+def read_archive(path: Path) -> tuple[Record, list[np.ndarray]]:
     with path.open("rb") as file:
         with reporting_damage(path):
             archive = zipfile.ZipFile(file)
@@ -82,7 +82,7 @@ def reporting_damage(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _read_record(archive: zipfile.ZipFile) -> dict[str, Any]:
+def _read_record(archive: zipfile.ZipFile) -> Record:
     if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
         raise ValueError(f"it unzips to more than {_MOST_BYTES // 2**30} GiB")
     record = json.loads(archive.read(_RECORD))

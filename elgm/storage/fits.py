@@ -4,27 +4,29 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-import elgm
-from elgm.engine.solvers import best_solver
-from elgm.estimators.base import Estimator
-from elgm.inference.parallel import one_blas_thread
-from elgm.model.model import Model
+from elgm.engine.linalg.solvers import best_solver, choose_solver
+from elgm.estimators.base import Estimator, publish
+from elgm.inference.parallel.workers import one_blas_thread
+from elgm.inference.problem import Problem
+from elgm.model.binding import Binding
+from elgm.model.compilation import compile_problem
+from elgm.model.model import Model, bind
 from elgm.storage.archive import check_destination, read_archive, reporting_damage, write_archive
+from elgm.storage.catalogue import estimators
 from elgm.storage.matching import find_mismatch, fingerprint
 from elgm.storage.models import decode_model, encode_model, fitted_model
 from elgm.storage.posteriors import describe_posterior, restore_posterior, shaped
-from elgm.storage.values import NotStorable, decode, encode
+from elgm.storage.values import Json, NotStorable, Record, decode, encode
+from elgm.tables import Frames
+from elgm.validation import as_seed
 
-ESTIMATORS = ("EmpiricalBayes", "AGHQ", "PCAAGHQ", "LaplaceImportance", "NUTS")
 
-
-def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str, Any] | None = None) -> None:
+def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str, object] | None = None) -> None:
     """Save a fitted estimator, with its model and its training data, to one file.
 
     The file appears whole or not at all. It replaces an earlier saved fit, but no other file.
@@ -44,15 +46,15 @@ def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str,
         If a column that the model does not use holds objects, such as polygons. It is saved empty.
     """
     name, path = type(fit).__name__, Path(path)
-    if name not in ESTIMATORS or type(fit) is not getattr(elgm, name):
-        raise ValueError(f"`fit` must be one of {', '.join(ESTIMATORS)}, not a {name}. Of a Pipeline, save `fit[-1]`.")
+    if type(fit) is not estimators().get(name):
+        raise ValueError(f"`fit` must be one of elgm's own estimators, not a {name}. Of a Pipeline, save `fit[-1]`.")
     check_is_fitted(fit)
     check_destination(path)
     arrays: list[np.ndarray] = []
     content = _describe_fit(fit, getattr(fit, "metadata_", {}) if metadata is None else dict(metadata))
-    record: dict[str, Any] = {"estimator": name}
+    record: Record = {"estimator": name}
     record |= {"content": {key: _encode(key, value, arrays) for key, value in content.items()}}
-    model = fitted_model(fit._binding.structure)
+    model = fitted_model(fit.posterior_.binding.structure)
     try:
         record["model"] = encode_model(model, arrays)
         model = decode_model(record["model"], arrays)
@@ -62,7 +64,7 @@ def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str,
     write_archive(path, record, arrays)
 
 
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Estimator:
     """Load a fit that `save` wrote, in this release or an earlier one. Nothing is refitted, and the file runs no code.
 
     Parameters
@@ -94,27 +96,29 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
             "again, and pass it as `model=`."
         )
     with one_blas_thread(), np.errstate(all="ignore"):
-        _set_up(fit, content, path)
+        binding, problem = _compile(model, content, path)
         with reporting_damage(path):
-            _restore(fit, content)
+            posterior = restore_posterior(content["posterior"], binding, problem, as_seed(content["seed"]), fit.n_jobs)
+            results = {name: value for name, value in content["results"].items() if _is_result(name)}
+            publish(fit, posterior, results | {"metadata_": content["metadata"]})
     return fit
 
 
-def _describe_fit(fit: Any, metadata: dict[str, Any]) -> dict[str, Any]:
-    binding = fit._binding
+def _describe_fit(fit: Estimator, metadata: Record) -> Record:
+    binding = fit.posterior_.binding
     settings = {name: value for name, value in fit.get_params(deep=False).items() if name != "model"}
     if not isinstance(fit.random_state, int | None):
-        settings["random_state"] = fit._seed
+        settings["random_state"] = fit.posterior_.seed
     from_y = [y for name, y in binding.responses.items() if binding.structure.likelihoods[name].response is None]
     public = {name: value for name, value in vars(fit).items() if _is_result(name)}
     return {
         "settings": settings,
-        "seed": fit._seed,
+        "seed": fit.posterior_.seed,
         "X": _storable_tables(binding.tables.data),
         "y": from_y[0] if from_y else None,
-        "fingerprint": fingerprint(fit),
-        "posterior": describe_posterior(fit),
-        "results": {name: value for name, value in public.items() if name not in ("X_fit_", "metadata_")},
+        "fingerprint": fingerprint(fit.posterior_),
+        "posterior": describe_posterior(fit.posterior_),
+        "results": {name: value for name, value in public.items() if name not in ("X_fit_", "metadata_", "posterior_")},
         "metadata": metadata,
     }
 
@@ -123,14 +127,14 @@ def _is_result(name: str) -> bool:
     return name.endswith("_") and not name.startswith("_")
 
 
-def _encode(key: str, value: Any, arrays: list[np.ndarray]) -> Any:
+def _encode(key: str, value: object, arrays: list[np.ndarray]) -> Json:
     try:
         return encode(value, arrays)
     except NotStorable as error:
         raise ValueError(f"Cannot save the fit: there is {error} in its {key}. Use text or numbers there.") from None
 
 
-def _storable_tables(data: Any, place: str = "") -> Any:
+def _storable_tables(data: Frames, place: str = "") -> Frames:
     if isinstance(data, Mapping):
         return {name: _storable_tables(frame, f" of table {name!r}") for name, frame in data.items()}
     frame = pd.DataFrame(data).copy()
@@ -143,52 +147,42 @@ def _storable_tables(data: Any, place: str = "") -> Any:
     return frame
 
 
-def _check_round_trip(model: Model, content: dict[str, Any]) -> None:
+def _check_round_trip(model: Model, content: Record) -> None:
     """The time to learn that a file would not load is while the fit still exists."""
     try:
         with one_blas_thread():
-            fault = find_mismatch(model._bind(content["X"], content["y"]), **content["fingerprint"])
+            fault = find_mismatch(bind(model, content["X"], content["y"]), **content["fingerprint"])
     except ValueError as error:
         fault = str(error).rstrip(".")
     if fault:
         raise ValueError(f"Cannot save the fit, as it would not load: {fault}. Use text or numbers in its columns.")
 
 
-def _unfitted(name: str, content: dict[str, Any], model: Model | None) -> Any:
-    if name not in ESTIMATORS:
+def _unfitted(name: str, content: Record, model: Model | None) -> Estimator:
+    if name not in estimators():
         raise ValueError(f"{name!r} is not an estimator")
     if missing := {"seed", "X", "y", "posterior", "metadata"} - set(content):
         raise ValueError(f"it lacks {sorted(missing)}")
     saved = content["fingerprint"]
     shaped(saved["points"], len(saved["log_density"]), len(saved["names"]))
     content["solver"] = content["results"]["solver_"]
-    return getattr(elgm, name)(model, **content["settings"])
+    return estimators()[name](model, **content["settings"])
 
 
-def _set_up(fit: Any, content: dict[str, Any], path: Path) -> None:
-    """Compile the model with the fit's own seed and, as each solver turns noise into other draws, its own solver."""
-    settings, solver = (fit.solver, fit.random_state), content["solver"]
+def _compile(model: Model, content: Record, path: Path) -> tuple[Binding, Problem]:
+    """With the fit's own solver, as each turns noise into other draws."""
+    solver = content["solver"]
     if solver == "cholmod" and best_solver() != solver:
         solver = best_solver()
         message = (
             f"{path} was fitted with CHOLMOD, which is not installed. The posterior is the same, but not each draw."
         )
         warnings.warn(message, stacklevel=3)
-    fit.solver, fit.random_state = solver, content["seed"]
     try:
-        fit._set_up(content["X"], content["y"])
-        fault = find_mismatch(fit._binding, *(content["fingerprint"][k] for k in ("names", "points", "log_density")))
+        binding = bind(model, content["X"], content["y"])
+        fault = find_mismatch(binding, *(content["fingerprint"][k] for k in ("names", "points", "log_density")))
+        if not fault:
+            return binding, compile_problem(binding, choose_solver(solver))
     except ValueError as error:
         fault = str(error).rstrip(".")
-    if fault:
-        raise ValueError(f"The model does not match the fit in {path}: {fault}. Pass the model that was fitted.")
-    fit.solver, fit.random_state = settings
-
-
-def _restore(fit: Any, content: dict[str, Any]) -> None:
-    restore_posterior(fit, content["posterior"])
-    fit._problems, fit._notes = [], []
-    # Publishing first gives an older file any result that a later release derives.
-    fit._publish(content["results"]["diagnostics_"])
-    vars(fit).update({name: value for name, value in content["results"].items() if _is_result(name)})
-    fit.metadata_ = content["metadata"]
+    raise ValueError(f"The model does not match the fit in {path}: {fault}. Pass the model that was fitted.")

@@ -1,23 +1,28 @@
 """Whether a model is the one that was fitted: the same parameters, and the same density at a few points."""
 
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
 
-from elgm.engine.functions import Floats
-from elgm.engine.program import run_many
+from elgm.engine.arrays import Floats
+from elgm.engine.evaluation.program import run_many
 from elgm.model.binding import Binding
 from elgm.model.compilation import compile_log_joint
+from elgm.posterior.base import Posterior
+from elgm.storage.values import Record
 
 
-def fingerprint(fit: Any) -> dict[str, Any]:
+def fingerprint(posterior: Posterior) -> Record:
     """The points are the mode and two near it. Scaling the latent field keeps its sums at zero."""
-    mode, sd = fit._joint_mode(), np.sqrt(np.diag(fit._optimum.covariance))
-    latent = mode[: fit._problem.n_latent]
+    mode, sd = posterior.joint_mode, np.sqrt(np.diag(posterior.optimum.covariance))
+    latent = mode[: posterior.problem.n_latent]
     step = np.concatenate([0.02 * latent, 0.5 * np.minimum(sd, 1.0) * np.cos(np.arange(len(sd)))])
     points = mode + np.outer([0.0, 1.0, -1.0], step)
-    return {"names": _names(fit._binding), "points": points, "log_density": _log_density(fit._binding, points)}
+    return {
+        "names": _names(posterior.binding),
+        "points": points,
+        "log_density": _log_density(posterior.binding, points),
+    }
 
 
 def find_mismatch(binding: Binding, names: list[str], points: Floats, log_density: Floats) -> str | None:

@@ -6,19 +6,19 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from scipy import special
+from sklearn.base import BaseEstimator
 
-import elgm
-from elgm.expressions import Placed, _Call, _Constant, _Lookup, _Operation, _Softmax
+from elgm.engine.tracing.traced import Numeric
+from elgm.expressions import Call, Column, Constant, Expression, Lookup, Operation, Placed, Softmax, apply, softmax
+from elgm.geometry.graph import Graph
+from elgm.hyperparameters import Hyperparameter
+from elgm.likelihoods.base import Likelihood
 from elgm.model.model import Model
 from elgm.model.structure import Structure
-from elgm.storage.values import NotStorable, decode, encode
+from elgm.priors import Prior
+from elgm.storage.catalogue import blocks
+from elgm.storage.values import Json, NotStorable, Record, decode, encode
 
-# Files hold these names and those of the constructors' arguments. Add to them, and never rename or remove one.
-BLOCKS = (
-    *("Intercept", "Linear", "IID", "AR1", "RW1", "RW2", "ICAR", "BYM2", "Hyperparameter"),
-    *("Binomial", "XBin", "NestedBinomial", "NormalApproxBinomialSum", "Poisson", "NegativeBinomial", "Gaussian"),
-    *("Flat", "Unconstrained", "Normal", "HalfNormal", "Beta", "PCSigma", "PCCorrelation", "PCMixing"),
-)
 _LIBRARIES = {"numpy": np, "scipy.special": special, "autograd.numpy": anp}
 
 
@@ -29,12 +29,12 @@ def fitted_model(structure: Structure) -> Model:
     return Model(*structure.likelihoods.values(), outputs=outputs, hyperparameters=structure.named_hyperparameters)
 
 
-def encode_model(model: Model, arrays: list[np.ndarray]) -> list[dict[str, Any]]:
+def encode_model(model: Model, arrays: list[np.ndarray]) -> list[Record]:
     """The parts, with the model last. An object that is used twice is one part."""
-    parts: list[dict[str, Any]] = []
+    parts: list[Record] = []
     numbers: dict[int, int] = {}
 
-    def refer(value: Any) -> Any:
+    def refer(value: object) -> Json:
         if isinstance(value, list):
             return [refer(item) for item in value]
         if id(value) not in numbers:
@@ -49,35 +49,35 @@ def encode_model(model: Model, arrays: list[np.ndarray]) -> list[dict[str, Any]]
     return parts
 
 
-def decode_model(parts: list[dict[str, Any]], arrays: list[np.ndarray]) -> Model:
-    built: list[Any] = []
+def decode_model(parts: list[Record], arrays: list[np.ndarray]) -> Model:
+    built: list[object] = []
 
-    def resolve(stored: Any) -> Any:
+    def resolve(stored: Any) -> object:
         if isinstance(stored, list):
             return [resolve(item) for item in stored]
         return built[stored["part"]] if isinstance(stored, dict) and "part" in stored else decode(stored, arrays)
 
     for part in parts:
-        build = getattr(elgm, part["kind"]) if part["kind"] in BLOCKS else _BUILDERS[part["kind"]]
+        build = (blocks() | _BUILDERS)[part["kind"]]
         built.append(build(**{name: resolve(stored) for name, stored in part["arguments"].items()}))
     if not isinstance(built[-1], Model):
         raise ValueError("the last part is not a model")
     return built[-1]
 
 
-def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
+def _describe(value: object) -> tuple[str, Record] | None:
     """The kind and arguments of a part, or None for a plain value. A subclass is the user's own, so types are exact."""
     name = type(value).__name__
-    if name in BLOCKS and type(value) is getattr(elgm, name):
+    if isinstance(value, BaseEstimator) and type(value) is blocks().get(name):
         return name, value.get_params(deep=False)
     if type(value) in _DESCRIBERS:
         return _DESCRIBERS[type(value)](value)
-    if isinstance(value, elgm.Expression | elgm.Likelihood | elgm.Prior | elgm.Graph):
+    if isinstance(value, Expression | Likelihood | Prior | Graph):
         raise NotStorable(f"the class {name}")
     return None
 
 
-def _describe_call(call: Any) -> tuple[str, dict[str, Any]]:
+def _describe_call(call: Call) -> tuple[str, Record]:
     name = getattr(call.function, "__name__", type(call.function).__name__)
     for library in _LIBRARIES:
         if _function(library, name) is call.function:
@@ -85,42 +85,50 @@ def _describe_call(call: Any) -> tuple[str, dict[str, Any]]:
     raise NotStorable(f"the function {name}")
 
 
-def _function(library: str, name: str) -> Any:
+def _function(library: str, name: str) -> Callable[..., Numeric] | None:
     """Only ufuncs, which do nothing but arithmetic, and autograd's wrappers of them."""
     found = vars(_LIBRARIES[library]).get(name)
     return found if isinstance(vars(np).get(name) if library == "autograd.numpy" else found, np.ufunc) else None
 
 
-def _build_model(likelihoods: list[Any], outputs: list[list[Any]], hyperparameters: list[Any]) -> Model:
+def _build_call(library: str, function: str, operands: list[Expression]) -> Expression:
+    if (found := _function(library, function)) is None:
+        raise ValueError(f"{function!r} is not a function that a file may name")
+    return apply(found, *operands)
+
+
+def _build_model(
+    likelihoods: list[Likelihood], outputs: list[tuple[str, Placed]], hyperparameters: list[Hyperparameter]
+) -> Model:
     return Model(*likelihoods, outputs=dict(outputs), hyperparameters=hyperparameters)
 
 
-def _describe_model(model: Model) -> tuple[str, dict[str, Any]]:
+def _describe_model(model: Model) -> tuple[str, Record]:
     outputs = [list(pair) for pair in model.outputs.items()]
     return "Model", {"likelihoods": model.likelihoods, "outputs": outputs, "hyperparameters": model.hyperparameters}
 
 
-_DESCRIBERS: dict[type, Callable[[Any], tuple[str, dict[str, Any]]]] = {
+_DESCRIBERS: dict[type, Callable[[Any], tuple[str, Record]]] = {
     Model: _describe_model,
-    elgm.Graph: lambda x: ("Graph", {"nodes": x.nodes, "edges": x.edges}),
-    elgm.Column: lambda x: ("Column", {"name": x.name}),
-    _Constant: lambda x: ("number", {"value": x.value}),
-    _Operation: lambda x: ("operation", {"symbol": x.symbol, "operands": list(x.arguments)}),
-    _Call: _describe_call,
-    _Lookup: lambda x: (x.kind, {"operand": x.operand, "table": x.source, "by": x.by}),
-    _Softmax: lambda x: ("softmax", {"operand": x.operand, "by": x.by}),
+    Graph: lambda x: ("Graph", {"nodes": x.nodes, "edges": x.edges}),
+    Column: lambda x: ("Column", {"name": x.name}),
+    Constant: lambda x: ("number", {"value": x.value}),
+    Operation: lambda x: ("operation", {"symbol": x.symbol, "operands": list(x.arguments)}),
+    Call: _describe_call,
+    Lookup: lambda x: (x.kind, {"operand": x.operand, "table": x.source, "by": x.by}),
+    Softmax: lambda x: ("softmax", {"operand": x.operand, "by": x.by}),
     Placed: lambda x: ("on", {"operand": x.expression, "table": x.table}),
 }
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+_BUILDERS: dict[str, Callable[..., object]] = {
     "Model": _build_model,
-    "Graph": lambda nodes, edges: elgm.Graph.from_edges(edges, nodes),
-    "Column": elgm.Column,
-    "number": lambda value: _Constant(float(value)),
-    "operation": lambda symbol, operands: _Operation(symbol, *operands),
-    "apply": lambda library, function, operands: elgm.apply(_function(library, function), *operands),
+    "Graph": lambda nodes, edges: Graph.from_edges(edges, nodes),
+    "Column": Column,
+    "number": lambda value: Constant(float(value)),
+    "operation": lambda symbol, operands: Operation(symbol, *operands),
+    "apply": _build_call,
     "sum": lambda operand, table, by: operand.sum(table, by),
     "take": lambda operand, table, by: operand.take(table, by),
-    "softmax": lambda operand, by: elgm.softmax(operand, by),
+    "softmax": lambda operand, by: softmax(operand, by),
     "on": lambda operand, table: operand.on(table),
 }

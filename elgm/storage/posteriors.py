@@ -1,24 +1,25 @@
 """What each kind of estimator has learned, in terms of the model's parameters and not of the engine's coordinates."""
 
-from typing import Any
-
 import numpy as np
 
-from elgm.engine.functions import Floats
-from elgm.estimators.mixture import MixtureEstimator
-from elgm.inference.correction import Moments
-from elgm.inference.mixture import Mixture
-from elgm.inference.optimum import Optimum
+from elgm.engine.arrays import Floats
+from elgm.inference.laplace.correction import Moments
+from elgm.inference.laplace.mixture import Mixture
+from elgm.inference.laplace.optimum import Optimum
+from elgm.inference.mcmc.convergence import Convergence
 from elgm.inference.problem import Problem
+from elgm.model.binding import Binding
+from elgm.posterior.base import Mode, Posterior
+from elgm.posterior.chains import ChainPosterior
+from elgm.posterior.mixture import MixturePosterior
+from elgm.storage.values import Record
 
-Record = dict[str, Any]
 
-
-def describe_posterior(fit: Any) -> Record:
-    optimum = fit._optimum
+def describe_posterior(posterior: Posterior) -> Record:
+    optimum = posterior.optimum
     record = {
         "hyperparameters": optimum.theta,
-        **_describe_modes(fit._problem, optimum.mode),
+        **_describe_modes(posterior.problem, optimum.mode),
         "log_density": optimum.log_density,
         "gradient": optimum.gradient,
         "curvature": optimum.curvature,
@@ -27,18 +28,19 @@ def describe_posterior(fit: Any) -> Record:
         "verdict": optimum.verdict,
         "n_iterations": optimum.n_iterations,
     }
-    if isinstance(fit, MixtureEstimator):
-        return {"optimum": record, "nodes": _describe_nodes(fit)}
-    mixing = {"ess": fit._ess, "tail_ess": fit._tail_ess, "rhat": fit._rhat}
-    return {"optimum": record, "chains": {"draws": fit._chains, "statistics": fit._sample_stats, **mixing}}
+    if isinstance(posterior, MixturePosterior):
+        return {"optimum": record, "nodes": _describe_nodes(posterior)}
+    assert isinstance(posterior, ChainPosterior)
+    chains = {"draws": posterior.chains, "statistics": posterior.statistics, **posterior.convergence._asdict()}
+    return {"optimum": record, "chains": chains}
 
 
-def restore_posterior(fit: Any, record: Record) -> None:
-    """Give an estimator that is set up, but not fitted, what `describe_posterior` found."""
-    optimum, size = record["optimum"], fit._problem.n_hyper
-    fit._optimum = Optimum(
+def restore_posterior(record: Record, binding: Binding, problem: Problem, seed: int, n_jobs: int | None) -> Posterior:
+    """What `describe_posterior` found, for the same model compiled again."""
+    optimum, size = record["optimum"], problem.n_hyper
+    found = Optimum(
         theta=shaped(optimum["hyperparameters"], size),
-        mode=_restore_modes(fit._problem, optimum),
+        mode=_restore_modes(problem, optimum),
         log_density=float(optimum["log_density"]),
         gradient=shaped(optimum["gradient"], size),
         curvature=shaped(optimum["curvature"], size, size),
@@ -47,10 +49,8 @@ def restore_posterior(fit: Any, record: Record) -> None:
         verdict=optimum["verdict"],
         n_iterations=optimum["n_iterations"],
     )
-    if isinstance(fit, MixtureEstimator):
-        _restore_nodes(fit, record["nodes"])
-    else:
-        _restore_chains(fit, record["chains"])
+    mode = Mode(binding, problem, found, seed, n_jobs)
+    return _restore_nodes(mode, record["nodes"]) if "nodes" in record else _restore_chains(mode, record["chains"])
 
 
 def shaped(values: np.ndarray, *shape: int) -> Floats:
@@ -71,49 +71,51 @@ def _restore_modes(problem: Problem, record: Record, *rows: int) -> Floats:
     return np.ascontiguousarray(problem.to_coordinates(latent) + rounding)
 
 
-def _describe_nodes(fit: MixtureEstimator) -> Record:
-    mixture, known = fit._mixture, fit._mixture._moments
-    shape = len(known), fit._problem.n_latent
+def _describe_nodes(posterior: MixturePosterior) -> Record:
+    problem, mixture, known = posterior.problem, posterior.mixture, posterior.mixture.known
+    shape = len(known), problem.n_latent
     return {
         "hyperparameters": mixture.theta,
-        **_describe_modes(fit._problem, mixture.mode),
+        **_describe_modes(problem, mixture.mode),
         "weight": mixture.weight,
         "correction": mixture.correction,
-        "marginals": fit._hyper_tables,
+        "marginals": posterior.hyper_tables,
         "moments": {
             "node": list(known),
             "mean": np.reshape([moments.mean for moments in known.values()], shape),
             "variance": np.reshape([moments.variance for moments in known.values()], shape),
             "limited": [moments.limited.tolist() for moments in known.values()],
-            "ridge_offset": np.reshape([m.ridge_offset for m in known.values()], (len(known), _n_ridges(fit))),
+            "ridge_offset": np.reshape(
+                [m.ridge_offset for m in known.values()], (len(known), _n_ridges(problem, mixture))
+            ),
         },
     }
 
 
-def _restore_nodes(fit: MixtureEstimator, record: Record) -> None:
-    problem, count, known = fit._problem, len(record["weight"]), record["moments"]
-    fit._mixture = Mixture(
+def _restore_nodes(mode: Mode, record: Record) -> MixturePosterior:
+    problem, count, known = mode.problem, len(record["weight"]), record["moments"]
+    mixture = Mixture(
         theta=shaped(record["hyperparameters"], count, problem.n_hyper),
         mode=_restore_modes(problem, record, count),
         weight=shaped(record["weight"], count),
         correction=record["correction"],
     )
     means, variances = (shaped(known[key], len(known["node"]), problem.n_latent) for key in ("mean", "variance"))
-    n_ridges = _n_ridges(fit)
+    n_ridges = _n_ridges(problem, mixture)
     offsets = shaped(known["ridge_offset"], len(means), n_ridges) if n_ridges else np.zeros((len(means), 0))
     for node, mean, variance, limited, offset in zip(
         known["node"], means, variances, known["limited"], offsets, strict=True
     ):
-        fit._mixture._moments[node] = Moments(mean, variance, np.array(limited, dtype=np.int64), offset)
-    fit._hyper_tables = record["marginals"]
+        mixture.known[node] = Moments(mean, variance, np.array(limited, dtype=np.int64), offset)
+    return MixturePosterior(**vars(mode), mixture=mixture, hyper_tables=record["marginals"])
 
 
-def _n_ridges(fit: MixtureEstimator) -> int:
-    return len(fit._problem.ridge_means.output_constant) if fit._mixture.correction else 0
+def _n_ridges(problem: Problem, mixture: Mixture) -> int:
+    return len(problem.ridge_means.output_constant) if mixture.correction else 0
 
 
-def _restore_chains(fit: Any, record: Record) -> None:
-    size = fit._problem.n_latent + fit._problem.n_hyper
-    fit._chains = shaped(record["draws"], *record["draws"].shape[:2], size)
-    fit._sample_stats = record["statistics"]
-    fit._ess, fit._tail_ess, fit._rhat = (shaped(record[key], size) for key in ("ess", "tail_ess", "rhat"))
+def _restore_chains(mode: Mode, record: Record) -> ChainPosterior:
+    size = mode.problem.n_latent + mode.problem.n_hyper
+    chains = shaped(record["draws"], *record["draws"].shape[:2], size)
+    convergence = Convergence(*(shaped(record[key], size) for key in Convergence._fields))
+    return ChainPosterior(**vars(mode), chains=chains, statistics=record["statistics"], convergence=convergence)

@@ -6,23 +6,28 @@ JSON's own scalars and lists stand for themselves. Anything else is `{kind: cont
 import datetime
 import decimal
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+
+# Named values from a file, or for one. Their types are checked where they are used.
+Record = dict[str, Any]
+Json: TypeAlias = "None | bool | int | float | str | list[Json] | dict[str, Json]"
+_Values: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
 
 class NotStorable(ValueError):
     """A value has no place in the format. The message names it."""
 
 
-def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+def encode(value: object, arrays: list[np.ndarray]) -> Json:
     """The JSON for a value. Its numeric arrays are appended to `arrays`."""
     if isinstance(value, np.bool_ | np.integer | np.floating | np.str_) and not isinstance(value, np.timedelta64):
         value = value.item()
     if value is None or type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value)):
-        return value
+        return cast(Json, value)
     if isinstance(value, list):
         return [encode(item, arrays) for item in value]
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufcmM":
@@ -34,34 +39,34 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     raise NotStorable(f"a value of type {type(value).__name__}")
 
 
-def decode(stored: Any, arrays: list[np.ndarray]) -> Any:
+def decode(stored: Json, arrays: list[np.ndarray]) -> Any:
     if isinstance(stored, list):
         return [decode(item, arrays) for item in stored]
     if not isinstance(stored, dict):
         return stored
     [(kind, content)] = stored.items()
-    return arrays[content] if kind == "array" else _READERS[kind](*decode(content, arrays))
+    return arrays[content] if kind == "array" and isinstance(content, int) else _READERS[kind](*decode(content, arrays))
 
 
-def _column(values: pd.Series | pd.Index) -> Any:
+def _column(values: pd.Series | pd.Index) -> _Values:
     return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
 
 
-def _series(values: Any, index: pd.Index | None = None, name: Any = None) -> pd.Series:
+def _series(values: _Values, index: pd.Index | None = None, name: Hashable = None) -> pd.Series:
     # Stating the dtype stops pandas from inferring a narrower one for objects.
     return pd.Series(values, index=index, name=name, dtype=values.dtype)
 
 
-def _frame(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
+def _frame(index: pd.Index, names: pd.Index, columns: list[_Values]) -> pd.DataFrame:
     frame = pd.DataFrame(dict(enumerate(map(_series, columns))), index=None if columns else index)
     return frame.set_axis(index).set_axis(names, axis=1)
 
 
-def _objects(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+def _objects(items: list[object], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
-def _timestamp(text: str, zone: str | None, unit: Any) -> pd.Timestamp:
+def _timestamp(text: str, zone: str | None, unit: str) -> pd.Timestamp:
     stamp = pd.Timestamp(text).as_unit(unit)
     return stamp if zone is None else stamp.tz_convert(zone)
 
@@ -72,7 +77,7 @@ def _zone_name(stamp: pd.Timestamp) -> str | None:
 
 
 # The first match wins, so a subclass comes before its base.
-_WRITERS: list[tuple[str, Any, Callable[[Any], list[Any]]]] = [
+_WRITERS: list[tuple[str, type, Callable[[Any], list[object]]]] = [
     ("float", float, lambda x: [repr(x)]),
     ("tuple", tuple, list),
     ("range", range, lambda x: [x.start, x.stop, x.step]),
@@ -97,7 +102,7 @@ _WRITERS: list[tuple[str, Any, Callable[[Any], list[Any]]]] = [
     ("frame", pd.DataFrame, lambda x: [x.index, x.columns, [_column(values) for _, values in x.items()]]),
 ]
 
-_READERS: dict[str, Callable[..., Any]] = {
+_READERS: dict[str, Callable[..., object]] = {
     "float": float,
     "tuple": lambda *items: items,
     "range": range,

@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 
 import elgm
-from elgm.engine.solvers import _without_openmp
-from elgm.inference.laplace import Laplace
-from elgm.inference.parallel import one_blas_thread
+from elgm.engine.linalg.solvers import _without_openmp
+from elgm.inference.laplace.approximation import Laplace
+from elgm.inference.parallel.workers import one_blas_thread
+from elgm.model.compilation import compile_problem
+from elgm.model.model import bind
 from naomi import SimplifiedModel
 from tests.benchmarks.baselines import run_glmmtmb, run_tmb
 from tests.benchmarks.measure import fit_case, run_command, seconds, yardstick
@@ -64,7 +66,7 @@ def speed():
 
 
 def step_costs(fit):
-    workspace, optimum = Laplace(fit._problem).workspace, fit._optimum
+    workspace, optimum = Laplace(fit.posterior_.problem).workspace, fit.posterior_.optimum
     workspace.value(optimum.mode, optimum.theta)
     hessian, solver = workspace.hessian(), workspace.solver
     factor = solver.factorise(hessian)
@@ -80,7 +82,9 @@ def step_costs(fit):
     }
     with one_blas_thread(), _without_openmp():
         costs = {name: 1e3 * seconds(step, 100) for name, step in steps.items()}
-        return costs | {"tracing and planning": 1e3 * seconds(lambda: fit._set_up(fit.X_fit_, None), 5)}
+        return costs | {
+            "tracing and planning": 1e3 * seconds(lambda: compile_problem(bind(fit.model, fit.X_fit_), fit.solver_), 5)
+        }
 
 
 def pca():
@@ -94,10 +98,10 @@ def pca():
     show("PCA-AGHQ's log evidence against the reference (5 components are exempt, as two nearly tie)", rows)
 
     moments, reference = fit.summary(scale="unconstrained")[["mean", "sd"]], reference_parameters("malawi")
-    theta, weight = fit._mixture.theta, fit._mixture.weight
+    theta, weight = fit.posterior_.mixture.theta, fit.posterior_.mixture.weight
     # The reference describes hyperparameters by the nodes alone, where `summary` gives their marginals.
     centre = weight @ theta
-    moments.loc[fit._problem.hyper_names] = np.column_stack([centre, np.sqrt(weight @ (theta - centre) ** 2)])
+    moments.loc[fit.posterior_.problem.hyper_names] = np.column_stack([centre, np.sqrt(weight @ (theta - centre) ** 2)])
     errors = {k: ((moments[k] - reference[f"pca_{k}"]) / reference["sd_at_mode"]).abs().max() for k in moments}
     show("The worst errors of its moments, in sds (limit 0.02)", {"8 components": errors})
     if not all(row["met"] for row in rows.values()) or max(errors.values()) > 0.02:

@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 from scipy.linalg import lapack
 
-from elgm.inference.parallel import one_blas_thread
+from elgm.inference.parallel.workers import one_blas_thread
 
 
 def seconds(function, repeats=1):

@@ -7,14 +7,15 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from elgm.domains import DOMAINS
-from elgm.engine.autograd_rules import call_traced
-from elgm.engine.objective import Objective, Workspace
-from elgm.engine.program import compile_program
-from elgm.engine.solvers import best_solver
-from elgm.engine.tape import Tape
-from elgm.engine.traced import Traced
-from elgm.inference.laplace import Laplace
+from elgm.engine.evaluation.objective import Objective, Workspace
+from elgm.engine.evaluation.program import compile_program
+from elgm.engine.linalg.solvers import best_solver
+from elgm.engine.tracing.autograd_rules import call_traced
+from elgm.engine.tracing.tape import Tape
+from elgm.engine.tracing.traced import Traced
+from elgm.inference.laplace.approximation import Laplace
 from elgm.model.compilation import compile_problem
+from elgm.model.model import bind
 
 
 def assert_close(actual, expected, tolerance=1e-9):
@@ -80,7 +81,7 @@ def autograd_energy(binding, arguments):
 
 def check_laplace(model, X, y, arguments):
     """The energy's derivatives, the Laplace approximation, its gradient and the mean correction."""
-    binding = model._bind(X, y)
+    binding = bind(model, X, y)
     problem, energy = compile_problem(binding, best_solver()), autograd_energy(binding, arguments)
     laplace, size, rng = Laplace(problem), problem.n_latent, np.random.default_rng(1)
     x, theta = rng.normal(0, 0.3, size), rng.normal(-0.3, 0.3, problem.n_hyper)

@@ -10,6 +10,7 @@ from scipy import integrate, linalg, special, stats
 import elgm
 from elgm import IID, Column, Graph, Hyperparameter, Intercept, Model, Poisson
 from elgm.domains import DOMAINS
+from elgm.model.model import bind
 from tests.elgm.oracles import assert_close, check_laplace
 
 X = pd.DataFrame(
@@ -317,7 +318,7 @@ def test_a_constraint_leaves_the_hessian_sparse(name):
     entries = []
     for side in (20, 40):
         model = Model(Poisson(elgm.exp(large_effect(name, lattice(side)))))
-        binding = model._bind(pd.DataFrame({"node": range(side**2)}), np.ones(side**2))
+        binding = bind(model, pd.DataFrame({"node": range(side**2)}), np.ones(side**2))
         entries.append(len(elgm.model.compilation.compile_problem(binding, "scipy").objective.analysis.row))
     assert entries[1] < 6 * entries[0]  # Four times the nodes: a dense block would have 16 times the entries.
     assert entries[1] < 0.1 * 1600**2 / 2

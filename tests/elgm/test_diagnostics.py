@@ -40,7 +40,7 @@ def crossed():
 def test_loadings_and_variances_rebuild_the_matrix(components):
     fit = fit_crossed(n_components=1, components=components)
     variance, loadings = diagnostics.explained_variance(fit), diagnostics.loadings(fit)
-    matrix = np.linalg.inv(fit._optimum.curvature)
+    matrix = np.linalg.inv(fit.posterior_.optimum.curvature)
     if components == "correlation":
         matrix = matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
     np.testing.assert_allclose((loadings * variance["variance"]) @ loadings.T, matrix, atol=1e-9)

@@ -35,7 +35,7 @@ from elgm import (
     exp,
     expit,
 )
-from elgm.inference.laplace import Laplace
+from elgm.inference.laplace.approximation import Laplace
 
 LAPLACE = [EmpiricalBayes, AGHQ, PCAAGHQ, partial(LaplaceImportance, n_nodes=128)]
 GRAPH = Graph.from_edges([("A", "B"), ("B", "C"), ("D", "E")], nodes=list("ABCDEF"))
@@ -336,7 +336,11 @@ def test_small_cases_have_the_usual_types_and_shapes(estimator, name):
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -800.0, 800.0])
 def test_a_failure_harms_no_later_evaluation(bad):
     fit = EmpiricalBayes(POISSON).fit(X, COUNTS)
-    laplace, theta, start = Laplace(fit._problem), fit._optimum.theta, np.zeros(fit._problem.n_latent)
+    laplace, theta, start = (
+        Laplace(fit.posterior_.problem),
+        fit.posterior_.optimum.theta,
+        np.zeros(fit.posterior_.problem.n_latent),
+    )
     before = laplace.evaluate(theta, start, "a test")
     gradient = laplace.expand(before).gradient
     with pytest.raises(FitError, match="During a test.*site.log_sigma="), np.errstate(all="ignore"):

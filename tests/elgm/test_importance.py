@@ -11,8 +11,8 @@ from scipy import special, stats
 from sklearn.exceptions import ConvergenceWarning
 
 import elgm
-from elgm.inference.grid_density import GridDensity, elimination_order
-from elgm.inference.pareto import smooth
+from elgm.inference.importance.grid_density import GridDensity, elimination_order
+from elgm.inference.importance.pareto import smooth
 
 
 def two_scales():

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 import elgm
 import naomi
 from elgm import IID, Binomial, EmpiricalBayes, Gaussian, HalfNormal, Intercept, Model, Normal, Poisson, exp, expit
-from elgm.inference.latent_marginals_curve import trace_curve
+from elgm.inference.curves import trace_curve
 from elgm.marginals import Marginal, hyperparameter_marginals, latent_marginals
 from tests.benchmarks.marginals import METHODS, ks_distances, mcmc_draws
 from tests.references import case_tables
@@ -142,7 +142,7 @@ def test_constrained_blocks_have_the_marginals_of_their_values():
     X, eta = pd.DataFrame({"area": range(size)}), Intercept(Normal(0, 3)) + elgm.ICAR("area", graph, sigma=2.0)
     names = ["intercept", "area[0]", "area[33]"]
     fit = EmpiricalBayes(Model(Gaussian(eta, sigma=0.5))).fit(X, rng.normal(size=size))
-    assert fit._problem.basis.nnz > size + 1
+    assert fit.posterior_.problem.basis.nnz > size + 1
     counts = EmpiricalBayes(Model(Poisson(exp(eta)))).fit(X, rng.poisson(1.5, size))
     for method in ("simplified", "laplace"):
         found = [[m.mean, m.sd] for m in latent_marginals(fit, names, method=method).values()]

@@ -59,7 +59,10 @@ def assert_moments(fit, mean, sd, scale="natural"):
 def assert_distribution(fit, name, cdf):
     """The share of draws below each of some quantiles, far tails included."""
     column = fit.summary(scale="unconstrained").index.get_loc(name)
-    uniform, ess = cdf(fit._chains[..., column]), min(fit._ess[column], fit._tail_ess[column])
+    uniform, ess = (
+        cdf(fit.posterior_.chains[..., column]),
+        min(fit.posterior_.convergence.ess[column], fit.posterior_.convergence.tail_ess[column]),
+    )
     for p in (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99):
         assert (uniform < p).mean() == pytest.approx(p, abs=4.5 * np.sqrt(p * (1 - p) / ess))
 
@@ -162,10 +165,10 @@ def test_the_sparse_preconditioner_samples_the_same_posterior(monkeypatch):
 
 def test_results_follow_the_seed_and_not_the_workers():
     one, two, other = (NUTS(GROUPED, n_jobs=n, random_state=seed).fit(X, Y) for n, seed in ((1, 3), (2, 3), (1, 4)))
-    np.testing.assert_array_equal(one._chains, two._chains)
+    np.testing.assert_array_equal(one.posterior_.chains, two.posterior_.chains)
     assert one.diagnostics_ == two.diagnostics_
-    assert not np.array_equal(one._chains[:, 0], other._chains[:, 0])
-    assert len(np.unique(one._chains[:, 0, 0])) == 4
+    assert not np.array_equal(one.posterior_.chains[:, 0], other.posterior_.chains[:, 0])
+    assert len(np.unique(one.posterior_.chains[:, 0, 0])) == 4
 
 
 def test_chains_run_on_until_the_targets_hold():
@@ -173,7 +176,7 @@ def test_chains_run_on_until_the_targets_hold():
     found, summary = fit.diagnostics_, fit.summary()
     assert min(found["min_ess"], found["min_tail_ess"]) >= 1500 and found["max_rhat"] <= 1.005
     assert (summary.ess.min(), summary.rhat.max()) == (found["min_ess"], found["max_rhat"])
-    assert {values.shape for values in fit._sample_stats.values()} == {(4, found["n_draws"] // 4)}
+    assert {values.shape for values in fit.posterior_.statistics.values()} == {(4, found["n_draws"] // 4)}
 
 
 def test_reaching_the_limit_warns_and_names_a_parameter():
@@ -186,13 +189,13 @@ def test_a_cliff_makes_divergences_which_are_counted_and_deny_convergence():
     model = Model(Gaussian(apply(lambda x: x + 100 * (x > 0.5), Intercept(Normal(0, 1))), sigma=1.0))
     with pytest.warns(ConvergenceWarning, match="transitions diverged"):
         fit = NUTS(model, target_ess=10, target_rhat=2, random_state=0).fit(X[:1], [0.0])
-    assert fit.diagnostics_["divergences"] == fit._sample_stats["diverging"].sum() > 10
+    assert fit.diagnostics_["divergences"] == fit.posterior_.statistics["diverging"].sum() > 10
     assert not fit.converged_
 
 
 def test_sample_thins_evenly_and_repeats_only_beyond_the_chains():
     fit = NUTS(GROUPED, 2000, random_state=0).fit(X, Y)
-    stored = fit._chains[..., 0]
+    stored = fit.posterior_.chains[..., 0]
     drawn = fit.sample(400).iloc[:, 0]
     assert [np.isin(drawn, chain).sum() for chain in stored] == [100] * 4
     assert drawn.equals(fit.sample(400).iloc[:, 0]) and not drawn.equals(fit.sample(400, random_state=1).iloc[:, 0])
@@ -208,9 +211,11 @@ def test_long_chains_are_stored_thinned(monkeypatch):
         monkeypatch.setattr(run, "MOST_STORED_VALUES", 8000)
         thinned = NUTS(GROUPED, **settings).fit(X, Y)
     step = thinned.diagnostics_["thinning"]
-    assert step > 1 and thinned._chains.size <= 8100
-    np.testing.assert_array_equal(thinned._chains, whole._chains[:, ::step])
-    np.testing.assert_array_equal(thinned._sample_stats["energy"], whole._sample_stats["energy"][:, ::step])
+    assert step > 1 and thinned.posterior_.chains.size <= 8100
+    np.testing.assert_array_equal(thinned.posterior_.chains, whole.posterior_.chains[:, ::step])
+    np.testing.assert_array_equal(
+        thinned.posterior_.statistics["energy"], whole.posterior_.statistics["energy"][:, ::step]
+    )
 
 
 @pytest.mark.parametrize(

@@ -32,8 +32,8 @@ MODEL = Model(
 @functools.cache
 def warm_sampler():
     fit = EmpiricalBayes(MODEL).fit(X, Y)
-    noncentring = Noncentring(fit._binding, fit._problem)
-    chains = Chains(noncentring.frame, fit._optimum, Settings(2, 100, 0.8, 8, 0, None))
+    noncentring = Noncentring(fit.posterior_.binding, fit.posterior_.problem)
+    chains = Chains(noncentring.frame, fit.posterior_.optimum, Settings(2, 100, 0.8, 8, 0, None))
     chains.warm_up()
     target = chains.target
     assert target.transport.slack.share.max() > 0.5 and target.warp.left.max() > 1 and len(target.metric.axes)

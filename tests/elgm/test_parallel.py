@@ -17,8 +17,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import elgm
-from elgm.inference import parallel, workers
-from elgm.inference.parallel import Runner, one_blas_thread
+from elgm.inference.parallel import runner as parallel
+from elgm.inference.parallel import workers
+from elgm.inference.parallel.runner import Runner
+from elgm.inference.parallel.workers import one_blas_thread
 from elgm.inference.problem import Problem
 
 
@@ -64,7 +66,7 @@ def test_processes_keep_the_problem_and_stay_light(serial, monkeypatch, tmp_path
         vars(laplace.problem).setdefault("copy", os.urandom(8))
         return os.getpid(), laplace.problem.copy, {"pandas", "sklearn"} & set(sys.modules)
 
-    runner = Runner(serial._problem, 2)
+    runner = Runner(serial.posterior_.problem, 2)
     assert set(runner.map(lambda _: os.getpid(), [()] * 20, 20, "")) == {os.getpid()}
     seen = runner.map(report, [()] * 20, 1000, "") + runner.map(report, [()] * 20, 1000, "")
     processes, copies, heavy = zip(*seen, strict=True)
@@ -83,7 +85,7 @@ def test_n_jobs_of_parallel_config_is_used(serial):
         return laplace
 
     with joblib.parallel_config(n_jobs=2):
-        first, second = Runner(serial._problem).map(meet, [(), ()], 1, "")
+        first, second = Runner(serial.posterior_.problem).map(meet, [(), ()], 1, "")
     assert first is not second
 
 
@@ -99,17 +101,17 @@ def test_blas_limit_lasts_until_the_last_thread_leaves():
 
 
 def test_blas_is_limited_in_tasks_and_restored_after_a_failure(serial):
-    runner = Runner(serial._problem, 2)
+    runner = Runner(serial.posterior_.problem, 2)
     with threadpool_limits(2, user_api="blas"):
         assert runner.map(blas_threads, [()] * 4, 1, "") == [{1}] * 4
         with pytest.raises(ZeroDivisionError):
-            Runner(serial._problem).map(lambda laplace, x: 1 / x, [(1,), (0,)], 1, "")
+            Runner(serial.posterior_.problem).map(lambda laplace, x: 1 / x, [(1,), (0,)], 1, "")
         assert blas_threads() == {2}
 
 
 def test_blas_that_the_solver_loads_is_limited_too():
     code = (
-        "from elgm.inference.workers import best_solver, one_blas_thread\n"
+        "from elgm.inference.parallel.workers import best_solver, one_blas_thread\n"
         "from threadpoolctl import threadpool_info\n"
         "with one_blas_thread():\n"
         "    best_solver()\n"
@@ -122,7 +124,7 @@ def test_blas_that_the_solver_loads_is_limited_too():
 @pytest.mark.parametrize("n_jobs", [None, 2])
 def test_a_problem_goes_with_its_fit(n_jobs):
     fit = fit_counts(n_jobs=n_jobs)
-    problem = weakref.ref(fit._problem)
+    problem = weakref.ref(fit.posterior_.problem)
     del fit
     gc.collect()
     assert problem() is None
@@ -130,7 +132,7 @@ def test_a_problem_goes_with_its_fit(n_jobs):
 
 def test_a_worker_forgets_an_idle_problem_and_can_fetch_it_again(serial, monkeypatch):
     monkeypatch.setattr(workers, "_IDLE_SECONDS", 0.01)
-    packed = pickle.dumps(serial._problem)
+    packed = pickle.dumps(serial.posterior_.problem)
     for _ in range(2):
         problem = workers.run_remotely("idle", lambda: packed, lambda laplace: weakref.ref(laplace.problem), ())
         for _ in range(3000):

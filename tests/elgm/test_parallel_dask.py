@@ -10,8 +10,9 @@ import joblib
 import pandas as pd
 import pytest
 
-from elgm.inference import nodes, parallel
-from elgm.inference.parallel import Runner
+from elgm.inference.laplace import nodes
+from elgm.inference.parallel import runner as parallel
+from elgm.inference.parallel.runner import Runner
 from tests.elgm.test_parallel import fit_counts
 
 distributed = pytest.importorskip("distributed")
@@ -96,7 +97,7 @@ def test_a_worker_killed_midway_changes_nothing(client, serial, deliveries, monk
 
 
 def test_an_error_in_a_task_is_raised_and_leaves_nothing_behind(client):
-    runner = Runner(fit_counts()._problem)
+    runner = Runner(fit_counts().posterior_.problem)
     with joblib.parallel_config(backend="dask"), pytest.raises(ZeroDivisionError):
         runner.map(lambda laplace, x: 1 / x, [(1,), (0,), (2,)], 1, "")
     assert not client.list_datasets()

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import elgm
 from elgm import AGHQ, AR1, IID, PCAAGHQ, EmpiricalBayes, Flat, HalfNormal, Hyperparameter, Intercept, Model, Normal
-from elgm.inference import parallel
+from elgm.inference.parallel import runner as parallel
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"site": np.arange(60) % 12, "year": np.arange(60) // 10})

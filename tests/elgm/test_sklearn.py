@@ -117,6 +117,6 @@ def test_score_is_the_mean_log_predictive_density():
 def test_predictions_in_chunks_are_the_same(monkeypatch):
     fit = EmpiricalBayes(Model(Poisson(exp(Linear("x") + IID("site")))), random_state=0).fit(X, Y)
     whole = fit.predict(X, return_std=True, interval=0.9), fit.score(X, Y)
-    monkeypatch.setattr("elgm.estimators.base._VALUES_PER_CHUNK", 10_000)
+    monkeypatch.setattr("elgm.posterior.base._VALUES_PER_CHUNK", 10_000)
     np.testing.assert_allclose(fit.predict(X, return_std=True, interval=0.9), whole[0])
     assert fit.score(X, Y) == pytest.approx(whole[1])

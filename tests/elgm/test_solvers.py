@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from elgm import AGHQ, AR1, IID, Intercept, Model, Poisson, exp
-from elgm.engine.program import as_index
-from elgm.engine.solvers import Analysis, Solver, best_solver
+from elgm.engine.arrays import as_index
+from elgm.engine.linalg.solvers import Analysis, Solver, best_solver
 from tests.elgm.oracles import assert_close
 
 needs_cholmod = pytest.mark.skipif(best_solver() != "cholmod", reason="scikit-sparse is not installed")

@@ -23,7 +23,7 @@ from sklearn.exceptions import NotFittedError
 
 import elgm
 from elgm import IID, Intercept, Model, Poisson, exp
-from elgm.storage import archive, fits, models
+from elgm.storage import archive, catalogue
 from elgm.storage.values import decode, encode
 
 KEPT = Path(__file__).parent / "saved_fits"
@@ -86,10 +86,8 @@ def saved(tmp_path_factory):
 
 def test_every_public_estimator_and_block_can_be_saved():
     classes = {name: value for name in elgm.__all__ if inspect.isclass(value := getattr(elgm, name))}
-    estimators = {name for name, kind in classes.items() if issubclass(kind, elgm.Estimator)}
-    blocks = {name for name, kind in classes.items() if hasattr(kind, "get_params")} - estimators
-    assert estimators - {"Estimator"} == set(fits.ESTIMATORS) == set(ESTIMATORS)
-    assert blocks - {"Model", "Effect", "Likelihood", "Prior"} == set(models.BLOCKS)
+    storable = catalogue.blocks() | catalogue.estimators()
+    assert all(storable[name] is kind for name, kind in classes.items() if hasattr(kind, "_get_param_names"))
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -127,7 +125,7 @@ def test_files_of_version_1_still_open(name):
 def test_the_names_in_version_1_still_build():
     """The record lists every block of release 0.1.0, with all its arguments."""
     for kind, arguments in elgm.load(KEPT / "aghq-version-1.elgm").metadata_["constructors"].items():
-        assert kind in models.BLOCKS + fits.ESTIMATORS
+        assert kind in catalogue.blocks() | catalogue.estimators()
         assert set(arguments) <= set(inspect.signature(getattr(elgm, kind)).parameters)
 
 
@@ -189,7 +187,7 @@ def test_another_model_is_refused(saved, model, reason):
 
 def test_without_cholmod_the_posterior_is_the_same(saved, monkeypatch):
     pytest.importorskip("sksparse")
-    monkeypatch.setattr("elgm.engine.solvers._cholmod", lambda: None)
+    monkeypatch.setattr("elgm.engine.linalg.solvers._cholmod", lambda: None)
     with pytest.warns(UserWarning, match="CHOLMOD"):
         summary = elgm.load(saved[0] / "AGHQ").summary()
     monkeypatch.undo()

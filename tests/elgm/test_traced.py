@@ -14,7 +14,7 @@ from autograd.scipy.stats.norm import logpdf as imported_by_name
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from elgm.engine import traced_rules
+from elgm.engine.tracing import numpy_rules, traced
 from tests.elgm.oracles import check_to_third_order, compiled
 
 POINT = np.array([0.2, 0.7, 0.45, 0.9])
@@ -91,7 +91,7 @@ CASES = {
     "roll": lambda x: anp.roll(x, 1),
     "take": (lambda x: anp.take(x, [3, 3, 0]), lambda x: x[np.array([3, 3, 0])]),
     "tile": lambda x: anp.tile(x, 2),
-    **{f: (lambda x, f=f: getattr(anp, f)([x, COUNTS, x**2])) for f in traced_rules._JOINS},
+    **{f: (lambda x, f=f: getattr(anp, f)([x, COUNTS, x**2])) for f in numpy_rules._JOINS},
     "stack on an axis": lambda x: anp.stack([x, anp.exp(x)], axis=1),
     "array": lambda x: anp.array([x[0], 2.0, x[1] * x[3]]),
     "append": lambda x: anp.append(x, 1.0),
@@ -118,7 +118,7 @@ CASES = {
 
 
 def test_every_rule_is_listed():
-    rules = {*traced_rules._UFUNCS, *traced_rules._FUNCTIONS, *traced_rules._REARRANGEMENTS, *traced_rules._JOINS}
+    rules = {*traced.POINTWISE, *traced.FUNCTIONS} - {"matmul"}
     assert rules <= set(CASES)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import elgm
-from elgm.inference.laplace import Laplace
+from elgm.inference.laplace.approximation import Laplace
 from naomi import SimplifiedModel
 from tests.references import case_tables, reference_parameters, reference_values, score, worst
 from tests.shared import CASES
@@ -35,10 +35,10 @@ def test_log_joint(case):
 @pytest.mark.parametrize("case", CASES)
 def test_laplace_values_and_gradients(case):
     fit, expected = uncorrected(case), reference_values(case)
-    assert fit._problem.hyper_names == expected["hyperparameters"]
-    laplace, gradients = Laplace(fit._problem), 0
+    assert fit.posterior_.problem.hyper_names == expected["hyperparameters"]
+    laplace, gradients = Laplace(fit.posterior_.problem), 0
     for given in expected["laplace_points"]:
-        point = laplace.evaluate(np.array(given["theta"]), fit._optimum.mode, "a test")
+        point = laplace.evaluate(np.array(given["theta"]), fit.posterior_.optimum.mode, "a test")
         assert point.log_density - fit.log_laplace_ == pytest.approx(given["log_laplace_minus_mode"], abs=1e-4)
         if given.get("gradient"):
             np.testing.assert_allclose(laplace.expand(point).gradient, given["gradient"], rtol=0, atol=1e-4)
@@ -49,7 +49,7 @@ def test_laplace_values_and_gradients(case):
 @pytest.mark.parametrize("case", CASES)
 def test_log_determinant_at_the_mode(case):
     mode = reference_parameters(case)["mode"]
-    problem = uncorrected(case)._problem
+    problem = uncorrected(case).posterior_.problem
     start = problem.to_coordinates(mode[problem.latent_names].to_numpy())
     point = Laplace(problem).evaluate(mode[problem.hyper_names].to_numpy(), start, "a test")
     expected = reference_values(case)["log_laplace_minus_log_joint_at_mode"]
@@ -69,7 +69,7 @@ def test_modes_and_standard_deviations(case):
 def test_curvature(case):
     expected = np.array(reference_values(case)["negative_hessian_at_mode"])
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    assert (abs(uncorrected(case)._optimum.curvature - expected) / scale).max() < 1e-3
+    assert (abs(uncorrected(case).posterior_.optimum.curvature - expected) / scale).max() < 1e-3
 
 
 def test_malawi_has_the_papers_size():

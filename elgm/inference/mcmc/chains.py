@@ -6,15 +6,15 @@ from functools import partial
 import joblib
 import numpy as np
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.errors import FitError
+from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.mcmc.density import Metric, Target, Transport, evaluate_rows, new_memory
 from elgm.inference.mcmc.metric import laplace_metric, learn_metric, to_positions, unit_metric
 from elgm.inference.mcmc.trajectory import ACCEPTANCE, MOMENTUM, N_STEPS, STATISTICS, STEP_SIZE, new_phase, transition
 from elgm.inference.mcmc.transport import Frame, as_matrix, to_noise, transport_at_mode, transport_from_draws
 from elgm.inference.mcmc.warp import Warp, fit_warp, linear_warp
-from elgm.inference.optimum import Optimum
-from elgm.inference.parallel import progress_bar
+from elgm.inference.parallel.runner import progress_bar
 
 # Shares of the warm-up. The map is refitted between them, so the last tunes only the step size.
 _WINDOWS = (0.1, 0.25, 0.45, 0.2)

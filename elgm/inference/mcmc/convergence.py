@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 
 _VALUES_PER_CHUNK = 250_000
 

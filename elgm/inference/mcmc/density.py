@@ -5,10 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from elgm.engine.descent import add_multiple, assign, dot
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats, Index
+from elgm.engine.evaluation.program import (
+    Program,
+    State,
+    backward,
+    forward,
+    new_state,
+    read_outputs,
+    value_and_gradient,
+)
 from elgm.engine.jit import kernel, lean_kernel
-from elgm.engine.program import Index, Program, State, backward, forward, new_state, read_outputs, value_and_gradient
+from elgm.engine.linalg.vectors import add_multiple, assign, dot
 from elgm.inference.mcmc.warp import Warp, apply_warp
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.inference.mcmc.density import Metric
 
 _MOST_AXES = 12

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.inference.mcmc.chains import Chains
 from elgm.inference.mcmc.convergence import Convergence, assess
 from elgm.inference.mcmc.trajectory import DEPTH, DIVERGING
-from elgm.inference.parallel import progress_bar
+from elgm.inference.parallel.runner import progress_bar
 
 MOST_STORED_VALUES = 30_000_000
 _LONGEST_STRETCH = 250

@@ -7,9 +7,7 @@ Where data fix only a sum a + b, they pin a when b's scale is small, and free it
 import numpy as np
 from scipy import linalg
 
-from elgm.engine.functions import Floats
-from elgm.engine.program import as_index
-from elgm.engine.rows import Ints
+from elgm.engine.arrays import Floats, Ints, as_index
 from elgm.inference.mcmc.density import Slack, Transport
 
 # Log precisions whose difference has a smaller standard deviation than this move together.

@@ -9,9 +9,9 @@ A span of a trajectory is one whose rows are its first momentum, its last, and t
 
 import numpy as np
 
-from elgm.engine.descent import add_multiple, assign, dot
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.engine.jit import kernel, lean_kernel
+from elgm.engine.linalg.vectors import add_multiple, assign, dot
 from elgm.inference.mcmc.density import Memory, Target, evaluate, locate
 
 STATISTICS = ("lp", "energy", "acceptance_rate", "n_steps", "n_whole_steps", "tree_depth", "diverging", "step_size")
@@ -41,7 +41,9 @@ def _energy(phase: Floats) -> float:
 
 
 @kernel
-def _leapfrog(target: Target, memory: Memory, phase: Floats, step: float, parts: int, record: Floats) -> bool:
+def _leapfrog(
+    target: Target, memory: Memory, phase: Floats, step: float, parts: int | np.int64, record: Floats
+) -> bool:
     """Move the phase by `step`, in equal parts. True if its energy is nearly kept."""
     before, part = _energy(phase), step / parts
     for _ in range(parts):

@@ -1,19 +1,18 @@
 """The map from noise to the latent field, built from a quadratic approximation to what the data say."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from elgm.engine.functions import Floats
-from elgm.engine.objective import Objective, Workspace
-from elgm.engine.program import Program, as_index, run_many
-from elgm.inference.laplace import Laplace
+from elgm.engine.arrays import Floats, Index, Ints, as_index
+from elgm.engine.evaluation.objective import Objective, Workspace
+from elgm.engine.evaluation.program import Program, run_many
+from elgm.inference.laplace.approximation import Laplace
+from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.mcmc.density import Matrix, Transport
 from elgm.inference.mcmc.slack import fit_slack, no_slack
 from elgm.inference.mcmc.warp import Warp, invert_warp
-from elgm.inference.optimum import Optimum
 from elgm.inference.problem import Problem
 
 _MOST_HESSIANS = 48
@@ -41,7 +40,7 @@ class Frame:
         return (self.rotation @ points[:, : self.size].T).T, points[:, self.size :]
 
 
-def as_matrix(matrix: Any) -> Matrix:
+def as_matrix(matrix: sparse.sparray) -> Matrix:
     rows = sparse.csr_array(matrix, dtype=np.float32)
     rows.sort_indices()
     counts, ends = np.diff(rows.indptr), np.append(rows.indices, 0).astype(np.int64)
@@ -100,7 +99,7 @@ def _data_quadratic(frame: Frame, coordinates: Floats, theta: Floats) -> tuple[F
     return rotation.T @ (hessian @ rotation.toarray()), rotation.T @ (hessian @ centre - gradient)
 
 
-def _mean_derivatives(objective: Objective, coordinates: Floats, theta: Floats) -> tuple[Any, Floats]:
+def _mean_derivatives(objective: Objective, coordinates: Floats, theta: Floats) -> tuple[sparse.csc_matrix, Floats]:
     workspace, hessian, gradient = Workspace(objective), np.zeros(len(objective.analysis.row)), 0 * coordinates[0]
     for row in coordinates:
         workspace.value(row, theta)
@@ -144,7 +143,9 @@ def _sparse_transport(frame: Frame, optimum: Optimum, prior: Floats) -> Transpor
     return _assemble(coupling, optimum.mode[order], pivots[::-1] ** 2, prior[order], order)
 
 
-def _assemble(coupling: Any, centre: Floats, precision: Floats, prior: Floats, order: Any) -> Transport:
+def _assemble(
+    coupling: sparse.sparray, centre: Floats, precision: Floats, prior: Floats, order: Ints | Index
+) -> Transport:
     matrix, data_precision = as_matrix(coupling), np.maximum(precision - prior, 0.0)
     offset = centre + _as_sparse(matrix) @ centre
     return Transport(matrix, offset, data_precision + prior, data_precision, as_index(order), no_slack(len(order)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from elgm.engine.functions import Floats
+from elgm.engine.arrays import Floats
 from elgm.engine.jit import lean_kernel
 
 _POWERS = np.array([1.0, 1.5, 2.0, 2.5, 3.0, 4.0])

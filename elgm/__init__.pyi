@@ -1,0 +1,54 @@
+"""The public names. This one list serves type checkers, `__all__` and loading on first use."""
+
+from . import diagnostics as diagnostics
+from . import marginals as marginals
+from . import plots as plots
+from .effects.base import IID as IID
+from .effects.base import Effect as Effect
+from .effects.fixed import Intercept as Intercept
+from .effects.fixed import Linear as Linear
+from .effects.spatial import BYM2 as BYM2
+from .effects.spatial import ICAR as ICAR
+from .effects.temporal import AR1 as AR1
+from .effects.temporal import RW1 as RW1
+from .effects.temporal import RW2 as RW2
+from .errors import FitError as FitError
+from .estimators.base import Estimator as Estimator
+from .estimators.importance import LaplaceImportance as LaplaceImportance
+from .estimators.nuts import NUTS as NUTS
+from .estimators.quadrature import AGHQ as AGHQ
+from .estimators.quadrature import PCAAGHQ as PCAAGHQ
+from .estimators.quadrature import EmpiricalBayes as EmpiricalBayes
+from .expressions import Column as Column
+from .expressions import Expression as Expression
+from .expressions import apply as apply
+from .expressions import exp as exp
+from .expressions import expit as expit
+from .expressions import log as log
+from .expressions import softmax as softmax
+from .geometry.graph import Graph as Graph
+from .hyperparameters import Hyperparameter as Hyperparameter
+from .likelihoods.base import Likelihood as Likelihood
+from .likelihoods.binomial import Binomial as Binomial
+from .likelihoods.binomial import NestedBinomial as NestedBinomial
+from .likelihoods.binomial import NormalApproxBinomialSum as NormalApproxBinomialSum
+from .likelihoods.binomial import XBin as XBin
+from .likelihoods.counts import NegativeBinomial as NegativeBinomial
+from .likelihoods.counts import Poisson as Poisson
+from .likelihoods.gaussian import Gaussian as Gaussian
+from .model.model import Model as Model
+from .posterior.base import Posterior as Posterior
+from .priors import Beta as Beta
+from .priors import Flat as Flat
+from .priors import HalfNormal as HalfNormal
+from .priors import Normal as Normal
+from .priors import PCCorrelation as PCCorrelation
+from .priors import PCMixing as PCMixing
+from .priors import PCSigma as PCSigma
+from .priors import Prior as Prior
+from .priors import Unconstrained as Unconstrained
+from .storage.fits import load as load
+from .storage.fits import save as save
+from .version import __version__ as __version__
+
+__all__: list[str]

@@ -1,0 +1,1 @@
+"""Compiled sweeps over a tape: values, gradients and sparse Hessians."""

@@ -1,0 +1,1 @@
+"""Sparse Cholesky factors, and what is computed from them."""

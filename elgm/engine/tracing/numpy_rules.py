@@ -1,0 +1,275 @@
+"""How each NumPy function acts on traced arrays, in terms of the tape's few elementary steps."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from elgm.engine import functions as fn
+from elgm.engine.arrays import Bools, Ints
+from elgm.engine.tracing.rows import Rows
+from elgm.engine.tracing.traced import (
+    FUNCTIONS,
+    POINTWISE,
+    Array,
+    Numeric,
+    Rule,
+    Traced,
+    concatenate,
+    join,
+    on_one_tape,
+    pointwise,
+    unsupported,
+)
+
+
+def _like(a: Traced, rows: Rows) -> Traced:
+    return Traced(a.tape, rows, a.shape)
+
+
+def _elementary(code: int) -> Callable[[Traced], Traced]:
+    return lambda a: _like(a, a.tape.apply(code, a.rows))
+
+
+_exp, _expit, _softplus, _step = (_elementary(code) for code in (fn.EXP, fn.EXPIT, fn.SOFTPLUS, fn.STEP))
+_reciprocal, _log_gamma, _log_ndtr = (_elementary(code) for code in (fn.RECIPROCAL, fn.LOG_GAMMA, fn.LOG_NDTR))
+
+
+def _log(a: Traced) -> Traced:
+    return _like(a, a.tape.log(a.rows))
+
+
+def _negative(a: Traced) -> Traced:
+    return _like(a, a.rows.scale(np.full(a.size, -1.0)))
+
+
+def _power(base: Traced, exponent: Traced) -> Traced:
+    if not exponent.rows.is_constant:
+        zero = (base.rows.counts == 0) & (base.rows.constant == 0)  # Such as a dose of 0, which has no logarithm.
+        return _exp(exponent * _log(base + zero)) * ~zero
+    power = exponent.rows.constant
+    if (power == 1).all():
+        return base
+    for value, code in ((2, fn.SQUARE), (-1, fn.RECIPROCAL)):
+        if (power == value).all():
+            return _elementary(code)(base)
+    return _like(base, base.tape.apply(fn.POWER, base.rows, power))
+
+
+def _log_add_exp(a: Traced, b: Traced) -> Traced:
+    absent = np.isneginf(a.rows.constant).reshape(a.shape)
+    if absent.any():
+        a, b = _where(absent, b, a), _where(absent, a, b)
+    return a + _softplus(b - a)
+
+
+def _where(condition: Numeric | Bools, a: Numeric, b: Numeric) -> Traced:
+    """As in NumPy, whatever a branch holds where it is not taken does no harm: neither to values nor to derivatives."""
+    condition, a, b = on_one_tape([condition, a, b])
+    if condition.rows.is_constant:
+        return pointwise(_pick, [condition, a, b])
+    chosen = _truth(condition)
+    with np.errstate(all="ignore"):
+        return pointwise(_select, [chosen, _guarded(a, chosen, {}), _guarded(b, 1 - chosen, {})])
+
+
+def _pick(condition: Traced, a: Traced, b: Traced) -> Traced:
+    return concatenate([a, b]).gather(np.where(np.asarray(condition), a.positions(), a.size + b.positions()))
+
+
+def _truth(a: Traced) -> Traced:
+    is_test = a.origin is not None and a.origin[0] in (*_LOGICAL.values(), *_COMPARISONS.values())
+    return a if is_test else _step(a) + _step(-a)
+
+
+def _select(chosen: Traced, a: Traced, b: Traced) -> Traced:
+    # Each switch is a node of its own. Were one written as 1 less the other, constants would cancel only roughly.
+    return _masked(_step(chosen - 0.5), a) + _masked(_step(0.5 - chosen), b)
+
+
+def _masked(chosen: Traced, a: Traced) -> Traced:
+    """`chosen * a`, but 0 where `chosen` is, even for a constant that is infinite or NaN."""
+    constant = a.rows.constant.reshape(a.shape)
+    odd = ~np.isfinite(constant)
+    if not odd.any():
+        return chosen * a
+    # The log of 1 is 0, that of 0 is infinite, and that of -1 is NaN.
+    rest = np.log(1 - chosen * (1.0 * odd + np.isnan(constant))) * np.where(constant > 0, -1.0, 1.0)
+    return chosen * np.where(odd, 0.0, a) + rest
+
+
+def _guarded(a: Traced, chosen: Traced, done: dict[int, Traced]) -> Traced:
+    """The same values where `chosen` is 1. Elsewhere, each function that could fail is given a harmless argument."""
+    if a.origin is None or a.rows.is_constant:
+        return a
+    if id(a) not in done:
+        rule, original = a.origin
+        arguments = [_guarded(argument, chosen, done) for argument in original]
+        if rule not in (_select, _pick, *_HARMLESS.values()):
+            half = Traced.of(a.tape, 0.5)
+            arguments = [x if x.rows.is_constant else pointwise(_select, [chosen, x, half]) for x in arguments]
+        unchanged = all(new is old for new, old in zip(arguments, original, strict=True))
+        done[id(a)] = a if unchanged else pointwise(rule, arguments)
+    return done[id(a)]
+
+
+def _dot(a: Array, b: Array) -> Traced:
+    if isinstance(b, Traced) and b.ndim == 1 and not isinstance(a, Traced) and np.ndim(a) == 2:
+        return b.mix(a)
+    if not isinstance(b, Traced) and np.ndim(b) == 2 and isinstance(a, Traced):
+        return a.mix(np.transpose(b))
+    if np.ndim(b) == 1:
+        return (a * b).sum(axis=-1)
+    if np.ndim(b) == 2:
+        return (a[..., None] * b).sum(axis=-2)
+    raise unsupported("this matrix product")
+
+
+def _difference(a: Traced, n: int = 1, axis: int = -1) -> Traced:
+    before = (slice(None),) * (axis % a.ndim)
+    for _ in range(n):
+        a = a[(*before, slice(1, None))] - a[(*before, slice(None, -1))]
+    return a
+
+
+def _cumulative_sum(a: Traced, axis: int | None = None) -> Traced:
+    if axis is None:
+        a, axis = a.ravel(), 0
+    sums = a.gather(a.positions().swapaxes(axis, -1)).mix(np.tri(a.shape[axis]))
+    return sums.gather(sums.positions().swapaxes(axis, -1))
+
+
+def _reduction(combine: np.ufunc) -> Rule:
+    def reduce(a: Traced, axis: int | None = None, keepdims: bool = False) -> Traced:
+        kept = a.positions().sum(axis=axis, keepdims=keepdims).shape
+        return functools.reduce(
+            combine, a.ravel() if axis is None else a.gather(np.moveaxis(a.positions(), axis, 0))
+        ).reshape(kept)
+
+    return reduce
+
+
+log_sum_exp = _reduction(np.logaddexp)
+
+
+def _variance(a: Traced, axis: int | None = None, ddof: int = 0, keepdims: bool = False) -> Traced:
+    squares = ((a - a.mean(axis, keepdims=True)) ** 2).sum(axis, keepdims)
+    return squares / (a.size / squares.size - ddof)
+
+
+def _rearrangement(function: Callable[..., Ints]) -> Rule:
+    def rearrange(a: Array, *args: object, **options: object) -> Traced:
+        if not isinstance(a, Traced):
+            raise unsupported(function.__name__)
+        return a.gather(np.asarray(function(a.positions(), *args, **options)))
+
+    return rearrange
+
+
+def _clip(a: Array, a_min: Numeric | None = None, a_max: Numeric | None = None) -> Array:
+    a = a if a_min is None else np.maximum(a, a_min)
+    return a if a_max is None else np.minimum(a, a_max)
+
+
+_COMPARISONS: dict[str, Rule] = {
+    "greater": lambda a, b: _step(a - b),
+    "less": lambda a, b: _step(b - a),
+    "greater_equal": lambda a, b: 1 - _step(b - a),
+    "less_equal": lambda a, b: 1 - _step(a - b),
+    "equal": lambda a, b: 1 - _step(a - b) - _step(b - a),
+    "not_equal": lambda a, b: _step(a - b) + _step(b - a),
+}
+
+_LOGICAL: dict[str, Rule] = {
+    **dict.fromkeys(["logical_and", "bitwise_and"], lambda a, b: _truth(a) * _truth(b)),
+    **dict.fromkeys(["logical_or", "bitwise_or"], lambda a, b: _step(_truth(a) + _truth(b))),
+    **dict.fromkeys(["logical_not", "invert"], lambda a: 1 - _truth(a)),
+}
+
+# Finite, with finite derivatives, wherever their arguments are.
+_HARMLESS: dict[str, Rule] = {
+    **_COMPARISONS,
+    **_LOGICAL,
+    "add": lambda a, b: _like(a, a.rows.add(b.rows)),
+    "subtract": lambda a, b: a + _negative(b),
+    "multiply": lambda a, b: _like(a, a.tape.multiply(a.rows, b.rows)),
+    "negative": _negative,
+    "positive": lambda a: a,
+    "square": _elementary(fn.SQUARE),
+    "logaddexp": _log_add_exp,
+    "expit": _expit,
+    "log_expit": lambda a: -_softplus(-a),
+    "sin": _elementary(fn.SIN),
+    "cos": lambda a: np.sin(a + np.pi / 2),
+    "arctan": _elementary(fn.ARCTAN),
+    "tanh": lambda a: 2 * _expit(2 * a) - 1,
+    "log_ndtr": _log_ndtr,
+    "ndtr": lambda a: _exp(_log_ndtr(a)),
+    "erf": lambda a: 2 * _exp(_log_ndtr(a * np.sqrt(2.0))) - 1,
+    "erfc": lambda a: 2 * _exp(_log_ndtr(a * -np.sqrt(2.0))),
+    "sign": lambda a: _step(a) - _step(-a),
+    **dict.fromkeys(["absolute", "fabs"], lambda a: a * (_step(a) - _step(-a))),
+    "maximum": lambda a, b: _select(a > b, a, b),
+    "minimum": lambda a, b: _select(a < b, a, b),
+}
+
+POINTWISE |= {
+    **_HARMLESS,
+    "divide": lambda a, b: a * _reciprocal(b),
+    "reciprocal": _reciprocal,
+    "power": _power,
+    "sqrt": lambda a: a**0.5,
+    "hypot": lambda a, b: (a**2 + b**2) ** 0.5,
+    "exp": _exp,
+    "exp2": lambda a: _exp(a * np.log(2.0)),
+    "expm1": _elementary(fn.EXPM1),
+    "log": _log,
+    "log2": lambda a: _log(a) / np.log(2.0),
+    "log10": lambda a: _log(a) / np.log(10.0),
+    "log1p": _elementary(fn.LOG1P),
+    "xlogy": lambda a, b: a * _log(b),
+    "xlog1py": lambda a, b: a * np.log1p(b),
+    "logit": lambda a: _log(a) - _log(1 - a),
+    "tan": lambda a: np.sin(a) / np.cos(a),
+    "arcsin": lambda a: np.arctan(a * (1 - a**2) ** -0.5),
+    "arccos": lambda a: np.pi / 2 - np.arcsin(a),
+    "sinh": lambda a: (np.expm1(a) - np.expm1(-a)) / 2,
+    "cosh": lambda a: (_exp(a) + _exp(-a)) / 2,
+    "arcsinh": lambda a: (side := 1 - 2 * _step(-a)) * _log(side * a + (1 + a**2) ** 0.5),
+    "arctanh": lambda a: (np.log1p(a) - np.log1p(-a)) / 2,
+    "gammaln": _log_gamma,
+    "gamma": lambda a: _exp(_log_gamma(a)),
+    "betaln": lambda a, b: _log_gamma(a) + _log_gamma(b) - _log_gamma(a + b),
+    "beta": lambda a, b: _exp(_log_gamma(a) + _log_gamma(b) - _log_gamma(a + b)),
+}
+
+# These only move elements, so they are applied to the elements' positions.
+_REARRANGEMENTS = {
+    *("atleast_1d", "atleast_2d", "broadcast_to", "expand_dims", "flip", "moveaxis", "ravel", "repeat", "reshape"),
+    *("roll", "squeeze", "swapaxes", "take", "tile", "transpose"),
+}
+_JOINS = {"column_stack", "concatenate", "hstack", "stack", "vstack"}
+
+FUNCTIONS |= {
+    **{name: _rearrangement(getattr(np, name)) for name in _REARRANGEMENTS},
+    **{name: functools.partial(join, getattr(np, name)) for name in _JOINS},
+    "matmul": _dot,
+    "sum": Traced.sum,
+    "mean": Traced.mean,
+    "var": _variance,
+    "std": lambda a, *args, **options: _variance(a, *args, **options) ** 0.5,
+    "prod": _reduction(np.multiply),
+    "max": _reduction(np.maximum),
+    "min": _reduction(np.minimum),
+    "cumsum": _cumulative_sum,
+    "diff": _difference,
+    "dot": _dot,
+    "outer": lambda a, b: np.ravel(a)[:, None] * np.ravel(b),
+    "where": _where,
+    "clip": _clip,
+    "shape": lambda a: a.shape,
+    "ndim": lambda a: a.ndim,
+    "size": lambda a: a.size,
+    "zeros_like": lambda a: np.zeros(a.shape),
+    "ones_like": lambda a: np.ones(a.shape),
+}

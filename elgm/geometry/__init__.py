@@ -1,0 +1,1 @@
+"""The graphs on which spatial effects live."""

@@ -1,0 +1,180 @@
+"""Adaptive importance sampling over all the hyperparameters."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import PchipInterpolator
+
+from elgm.engine.arrays import Floats
+from elgm.errors import FitError
+from elgm.inference.importance.arms import find_arms
+from elgm.inference.importance.grid_density import GridDensity
+from elgm.inference.importance.pareto import smooth
+from elgm.inference.importance.proposal import ProposalFamily
+from elgm.inference.laplace.approximation import Laplace
+from elgm.inference.laplace.correction import Moments, node_moments
+from elgm.inference.laplace.nodes import ModeGuess, Nodes, evaluate_node
+from elgm.inference.laplace.optimum import Optimum
+from elgm.inference.laplace.profiles import Profile, trace_profiles
+from elgm.inference.parallel.runner import Runner
+
+# The first rounds' shares of the nodes, and the powers that widen their proposals so that they explore.
+_ROUNDS = ((1 / 8, 0.7), (1 / 8, 0.85), (1 / 4, 0.95), (1 / 2, 1.0))
+_NODES_PER_TASK = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Importance:
+    """Weighted nodes. The log weights are smoothed, and their total is the evidence."""
+
+    nodes: Nodes
+    log_weight: Floats
+    moments: dict[int, Moments]
+    marginals: list[tuple[Floats, Floats]]
+    ess: float
+    pareto_k: float
+    n_rounds: int
+    reliable: bool
+
+
+class _Sampler:
+    """Evaluates points, given along the axes, and learns proposals from them."""
+
+    def __init__(self, runner: Runner, optimum: Optimum, correction: bool) -> None:
+        self.runner, self.optimum, self.correction = runner, optimum, correction
+        self.axes = _axes(optimum.covariance)
+        self.profiles = trace_profiles(runner, optimum, self.axes)
+        self.arms = find_arms(runner, optimum, self.axes, self.profiles)
+        covered = np.vstack([np.zeros(len(self.axes)), *(arm.points for arm in self.arms)])
+        self._family = ProposalFamily(self.profiles, 1.5 * covered)
+        self._guess = ModeGuess(optimum.mode, np.vstack([profile.mode - optimum.mode for profile in self.profiles]))
+        self._lessons: list[tuple[Floats, Floats, Floats]] = []
+
+    def theta(self, points: Floats) -> Floats:
+        return self.optimum.theta + points @ self.axes.T
+
+    def evaluate(self, points: Floats, learn: bool) -> tuple[Nodes, list[Moments | None]]:
+        theta, terms = self.theta(points), _hats(self.profiles, points)
+        runs = [slice(start, start + _NODES_PER_TASK) for start in range(0, len(theta), _NODES_PER_TASK)]
+        tasks = [(theta[run], self._guess(terms[run]), self._guess.centre, self.correction) for run in runs]
+        parts, gradients, moments = zip(
+            *self.runner.map(_evaluate_run, tasks, 2 * len(theta), "Importance nodes"), strict=True
+        )
+        nodes, gradient = sum(parts[1:], parts[0]), np.vstack(gradients) @ self.axes
+        usable = np.isfinite(gradient).all(axis=1) & learn
+        self._lessons.append((points[usable], nodes.log_density[usable], gradient[usable]))
+        return nodes, [own for run in moments for own in run]
+
+    def proposal(self, power: float) -> GridDensity:
+        if sum(len(points) for points, _, _ in self._lessons) < 4:
+            return self._family.tempered(power)
+        points, log_density, gradients = (np.concatenate(column) for column in zip(*self._lessons, strict=True))
+        return self._family.fitted(points, log_density, gradients, power)
+
+
+def sample_importance(
+    runner: Runner, optimum: Optimum, n_nodes: int, max_nodes: int, correction: bool, seed: int
+) -> Importance:
+    """Draw nodes in rounds, each from a proposal fitted to all before it, and go on while the weights are poor."""
+    sampler, size = _Sampler(runner, optimum, correction), len(optimum.theta)
+    nodes = Nodes(np.zeros((0, size)), np.zeros((0, len(optimum.mode))), np.zeros(0), [])
+    points = np.zeros((0, size))
+    moments: list[Moments | None] = []
+    used: list[tuple[int, GridDensity]] = []
+    for number in itertools.count(1):
+        share, power = _ROUNDS[min(number, len(_ROUNDS)) - 1]
+        count, main = min(int(np.ceil(share * n_nodes)), max_nodes - len(points)), sampler.proposal(power)
+        # Arms take their other coordinates from the main proposal, so they wait until it has learned.
+        sides = [(int(count * arm.share), arm) for arm in sampler.arms if number >= len(_ROUNDS)]
+        batches = [(n, arm.proposal(main)) for n, arm in sides if n]
+        for n, proposal in [(count - sum(n for n, _ in batches), main), *batches]:
+            used.append((n, proposal))
+            new = proposal.sample(_sobol(n, size, [seed, 3, len(used)]))
+            added, own = sampler.evaluate(new, learn=proposal is main)
+            points, nodes, moments = np.vstack([points, new]), nodes + added, moments + own
+        if number < len(_ROUNDS):
+            continue
+        # Each node is weighed against all the proposals together, so the wide early ones guard the later ones' tails.
+        log_proposal = special.logsumexp([np.log(n) + proposal.log_density(points) for n, proposal in used], axis=0)
+        log_weight, ess, pareto_k = _weigh(nodes, nodes.log_density - log_proposal + np.linalg.slogdet(sampler.axes)[1])
+        # A heavy tail does no harm among weights that are all much alike.
+        reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(points))
+        if reliable or len(points) >= max_nodes:
+            break
+    smooth_draws = sampler.theta(sampler.proposal(1.0).sample(_sobol(4096, size, [0])))
+    marginals = _marginals(smooth_draws, nodes.theta, special.softmax(log_weight))
+    known = {node: own for node, own in enumerate(moments) if own is not None}
+    return Importance(nodes, log_weight, known, marginals, ess, pareto_k, number, reliable)
+
+
+def _axes(covariance: Floats) -> Floats:
+    """Axes that stay on the coordinates, where the skewness lies, unless a correlation about halves a spread."""
+    sd = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(sd, sd)
+    values, vectors = np.linalg.eigh(correlation)
+    root = (vectors * np.sqrt(abs(values))) @ vectors.T
+    sparse_root = np.where(abs(correlation) < 0.85, 0.0, root)
+    stretch = np.linalg.svd(np.linalg.solve(root, sparse_root), compute_uv=False)
+    return sd[:, None] * (sparse_root if stretch.min() > 1 / 3 and stretch.max() < 3 else root)
+
+
+def _sobol(count: int, size: int, seed: list[int]) -> Floats:
+    from scipy.stats import qmc  # It takes long to import, and worker processes do not need it.
+
+    return qmc.Sobol(size, seed=np.random.default_rng(seed)).random_base2(int(np.ceil(np.log2(count))))[:count]
+
+
+def _hats(profiles: list[Profile], points: Floats) -> Floats:
+    """The weights that interpolate each profile's modes at each point."""
+    pairs = zip(profiles, points.T, strict=True)
+    return np.column_stack([np.interp(z, p.distance, hat) for p, z in pairs for hat in np.eye(len(p.distance))])
+
+
+def _evaluate_run(
+    laplace: Laplace, thetas: Floats, starts: Floats, centre: Floats, correction: bool
+) -> tuple[Nodes, Floats, list[Moments | None]]:
+    nodes = Nodes(thetas, np.tile(centre, (len(thetas), 1)), np.full(len(thetas), -np.inf), [])
+    gradients = np.full(thetas.shape, np.nan)
+    moments: list[Moments | None] = [None] * len(thetas)
+    for i, theta in enumerate(thetas):
+        try:
+            point = evaluate_node(laplace, theta, starts[i], centre, None)
+        except FitError as error:
+            nodes.failures.append(str(error))
+            continue
+        expansion = laplace.expand(point)
+        nodes.mode[i], nodes.log_density[i], gradients[i] = point.mode, point.log_density, expansion.gradient
+        moments[i] = node_moments(laplace, point, correction, expansion)
+    return nodes, gradients, moments
+
+
+def _weigh(nodes: Nodes, log_ratio: Floats) -> tuple[Floats, float, float]:
+    if not np.isfinite(log_ratio).any():
+        raise FitError(f"All {len(log_ratio)} importance nodes failed. {nodes.failures[0]}")
+    log_weight, pareto_k = smooth(log_ratio)
+    log_weight[~np.isfinite(log_ratio)] = -np.inf
+    return log_weight, float(1 / (special.softmax(log_weight) ** 2).sum()), pareto_k
+
+
+def _marginals(smooth_draws: Floats, theta: Floats, weight: Floats) -> list[tuple[Floats, Floats]]:
+    """Each hyperparameter's log density on a grid, from a smooth map of normal scores to its quantiles.
+
+    Draws from a fitted proposal give smoother quantiles than the nodes do, but only the nodes are sure to be right.
+    So those draws are taken only where they agree with the nodes.
+    """
+    scores, fine = np.linspace(-3, 3, 17), np.linspace(-4.5, 4.5, 601)
+    levels, inside, tables = special.ndtr(scores), np.clip(fine, -3, 3), []
+    for j, values in enumerate(theta.T):
+        order = np.argsort(values)
+        below = np.cumsum(weight[order]) - weight[order] / 2
+        quantiles = np.quantile(smooth_draws[:, j], levels)
+        gaps = (values[:, None] <= quantiles) - levels
+        variance = np.maximum(weight**2 @ gaps**2, levels * (1 - levels) * (weight @ weight))
+        if (abs(weight @ gaps) > 2.5 * np.sqrt(variance)).any():
+            quantiles = np.interp(levels, below, values[order]) + 1e-3 * values.std() * scores
+        curve = PchipInterpolator(scores, quantiles)
+        slope = np.maximum(curve(inside, 1), 0.5 * np.diff(quantiles).min() / (scores[1] - scores[0]))
+        tables.append((curve(inside) + slope * (fine - inside), -0.5 * fine**2 - np.log(slope)))
+    return tables

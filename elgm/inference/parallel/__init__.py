@@ -1,0 +1,1 @@
+"""Runs any method's tasks in threads, in processes or on a cluster."""

@@ -1,0 +1,1 @@
+"""Gauss-Hermite grids of nodes."""

@@ -1,0 +1,1 @@
+"""What a fit knows. It draws, summarises and evaluates."""

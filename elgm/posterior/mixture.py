@@ -1,0 +1,49 @@
+"""The posterior of the methods that are built on Laplace approximations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elgm.domains import DOMAINS
+from elgm.engine.arrays import Floats
+from elgm.inference.laplace.mixture import Mixture
+from elgm.inference.laplace.profiles import cumulative, hyper_marginals
+from elgm.posterior.base import LIMITS, Posterior
+
+
+@dataclass(eq=False, repr=False)
+class MixturePosterior(Posterior):
+    """A Gaussian for the latent field at each of some weighted nodes."""
+
+    mixture: Mixture
+    hyper_tables: list[tuple[Floats, Floats]] | None = None  # `hyper_marginals`, once they are known.
+
+    def as_mixture(self) -> Mixture:
+        return self.mixture
+
+    def hyper_marginals(self) -> list[tuple[Floats, Floats]]:
+        """Each hyperparameter's log density on a grid of unconstrained values, whether or not the nodes vary it."""
+        if self.hyper_tables is None:
+            self.hyper_tables = hyper_marginals(self.runner, self.optimum)
+        return self.hyper_tables
+
+    def _draw(self, n_draws: int, seed: int, averaged: bool) -> Floats:
+        return self.mixture.sample(self.runner, n_draws, seed, balanced=averaged)
+
+    def _summarise(self, scale: str) -> dict[str, Floats]:
+        mean, sd, (lower, upper) = self.mixture.summarise(self.runner, LIMITS)
+        rows = []
+        for hyper, (grid, log_density) in zip(self.binding.parameters.hypers, self.hyper_marginals(), strict=True):
+            to_scale = DOMAINS[hyper.domain if scale == "natural" else "real"].natural
+            cdf = cumulative(grid, log_density)
+            mass, values = np.diff(cdf), to_scale(np.clip((grid[1:] + grid[:-1]) / 2, *_finite_range(hyper.domain)))
+            centre = mass @ values
+            limits = to_scale(np.clip(np.interp(LIMITS, cdf, grid), *_finite_range(hyper.domain)))
+            rows.append([centre, np.sqrt(mass @ (values - centre) ** 2), *limits])
+        table = np.vstack([np.column_stack([mean, sd, lower, upper]), np.reshape(rows, (-1, 4))])
+        return dict(zip(("mean", "sd", "lower", "upper"), table.T, strict=True))
+
+
+def _finite_range(domain: str) -> tuple[float, float]:
+    """Where the square of a scale does not overflow. Only a fit that has not converged reaches the ends."""
+    return (-300.0, 300.0) if domain == "positive" else (-np.inf, np.inf)
