@@ -6,7 +6,14 @@ from scipy import sparse
 from elgm.engine.arrays import Floats
 from elgm.engine.evaluation.descent import descend
 from elgm.engine.evaluation.hessian import assemble, assemble_backward, plan_hessian
-from elgm.engine.evaluation.program import Program, new_state, read_outputs, second_order_sweep, value_and_gradient
+from elgm.engine.evaluation.program import (
+    Program,
+    gradients_many,
+    new_state,
+    read_outputs,
+    second_order_sweep,
+    value_and_gradient,
+)
 from elgm.engine.functions import PRODUCT
 from elgm.engine.linalg.solvers import Analysis, Factor, Solver
 
@@ -38,6 +45,10 @@ class Workspace:
         self._state.value[: len(variables)] = variables
         self._state.value[len(variables) : self._n_inputs] = parameters
         return value_and_gradient(self.objective.program, self._state)
+
+    def gradients(self, points: Floats) -> tuple[Floats, Floats]:
+        """The value and the gradient at each row of all the inputs. The workspace is then at no point."""
+        return gradients_many(self.objective.program, self._state, points)
 
     @property
     def variables(self) -> Floats:

@@ -252,3 +252,20 @@ def run_many(program: Program, points: Floats) -> Floats:
     out = np.empty((len(points), len(program.output_constant)))
     _run_many(program, new_state(program), np.require(points, np.float64, ["C", "W"]), out)
     return out
+
+
+@lean_kernel
+def _gradients_many(program: Program, state: State, points: Floats, values: Floats, gradients: Floats) -> None:
+    for row in range(len(points)):
+        for i in range(points.shape[1]):
+            state.value[i] = points[row, i]
+        values[row] = value_and_gradient(program, state)
+        for i in range(points.shape[1]):
+            gradients[row, i] = state.adjoint[i]
+
+
+def gradients_many(program: Program, state: State, points: Floats) -> tuple[Floats, Floats]:
+    """The one output, and its gradient, at each row of inputs."""
+    values, gradients = np.empty(len(points)), np.empty(points.shape)
+    _gradients_many(program, state, np.require(points, np.float64, ["C", "W"]), values, gradients)
+    return values, gradients

@@ -133,6 +133,12 @@ class Factor:
         triangular.solve_transposed(self.analysis.pattern, self.values, solved)
         return solved[np.argsort(self.analysis.pattern.order)].T
 
+    def whiten(self, gradients: Floats) -> Floats:
+        """The transpose of `correlate`: from rows of gradients in the variables to gradients in the noise."""
+        solved = np.ascontiguousarray(gradients.T[self.analysis.pattern.order])
+        triangular.solve_lower(self.analysis.pattern, self.values, solved)
+        return solved.T
+
     def selected_inverse(self) -> Floats:
         """The inverse of H, at the entries of H's lower triangle."""
         return triangular.selected_inverse(self.analysis.pattern, self.values)[self.analysis.place_in_factor]

@@ -57,6 +57,19 @@ def solve(pattern: Pattern, values: Floats, right: Floats) -> Floats:
 
 
 @lean_kernel
+def solve_lower(pattern: Pattern, values: Floats, x: Floats) -> None:
+    """Overwrite the columns of `x` with the solution of L x = x, in the factor's own order."""
+    for j in range(len(x)):
+        own = x[j]
+        for k in range(len(own)):
+            own[k] /= values[pattern.pointer[j]]
+        for q in range(pattern.pointer[j] + 1, pattern.pointer[j + 1]):
+            other, entry = pattern.row[q], values[q]
+            for k in range(len(own)):
+                x[other, k] -= entry * own[k]
+
+
+@lean_kernel
 def solve_transposed(pattern: Pattern, values: Floats, x: Floats) -> None:
     """Overwrite the columns of `x` with the solution of L' x = x, in the factor's own order."""
     for j in range(len(x) - 1, -1, -1):
