@@ -120,6 +120,11 @@ class Laplace:
         energy = self.workspace.value(coordinates, theta)
         return energy if np.isfinite(energy) else np.inf
 
+    def gradients(self, coordinates: Floats, theta: Floats) -> tuple[Floats, Floats]:
+        """The energy, and its gradient in the coordinates and theta, at each row of both."""
+        self._assembled = None
+        return self.workspace.gradients(np.hstack([coordinates, theta]))
+
     def _begin(self, start: Floats, theta: Floats, stage: str) -> float:
         """Move to `start` or, where the density has no derivative there (as for log(x) at 0), to a point nearby."""
         for offset in (0.0, 1e-2, 0.3, 1.0, -1e-2, -0.3, -1.0):

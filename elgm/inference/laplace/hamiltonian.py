@@ -1,0 +1,116 @@
+"""Hamiltonian steps on the exact density of the latent field, given the hyperparameters.
+
+A walker's position z is the noise that its node's Gaussian turns into coordinates. That Gaussian's part of the motion
+is an exact rotation, and only what it leaves of the energy gives kicks (Shahbaba and others 2014). So where the
+Gaussian is good, a few long steps reach an independent point. Walkers move together, a row each.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elgm.engine.arrays import Bools, Floats, Ints
+from elgm.inference.laplace.approximation import Laplace, Point
+
+QUARTER_TURN = np.pi / 2
+_MOST_HALVINGS = 5
+
+
+@dataclass(frozen=True)
+class Pace:
+    """A trajectory lasts `duration`, in `n_steps`. A walker makes `thinning` of them from one draw to the next."""
+
+    n_steps: int
+    duration: float = QUARTER_TURN
+    thinning: int = 1
+
+
+@dataclass(eq=False)
+class Places:
+    """Where walkers are, and the energy and its gradient in z there. `theta_slope` is its gradient in theta."""
+
+    z: Floats
+    coordinates: Floats
+    energy: Floats
+    slope: Floats
+    theta_slope: Floats
+
+    def put(self, rows: Ints, other: "Places", chosen: Bools) -> None:
+        for name, values in vars(self).items():
+            values[rows[chosen]] = getattr(other, name)[chosen]
+
+
+class Walkers:
+    """`counts[k]` walkers at `points[k]`, whose Gaussian has the mean `centres[k]`. They start at draws from it."""
+
+    def __init__(
+        self, laplace: Laplace, points: list[Point], centres: Floats, counts: Ints, rng: np.random.Generator
+    ) -> None:
+        self.laplace, self.points, self.rng = laplace, points, rng
+        self.node = np.repeat(np.arange(len(points)), counts)
+        self.everyone = np.arange(len(self.node))
+        self.centres, self.theta = centres[self.node], np.array([point.theta for point in points])[self.node]
+        self.at = self.evaluate(self.noise(self.everyone), self.everyone)
+        self._retreat_from_walls()
+
+    def noise(self, rows: Ints) -> Floats:
+        return self.rng.standard_normal((len(rows), self.centres.shape[1]))
+
+    def correlate(self, z: Floats, rows: Ints) -> Floats:
+        """Each of these walkers' moves in the coordinates, for its move in z."""
+        return np.vstack([point.factor.correlate(z[run]) for point, run in self._runs(rows)])
+
+    def evaluate(self, z: Floats, rows: Ints) -> Places:
+        coordinates = self.centres[rows] + self.correlate(z, rows)
+        energy, gradient = self.laplace.gradients(coordinates, self.theta[rows])
+        slope = np.vstack([point.factor.whiten(gradient[run, : z.shape[1]]) for point, run in self._runs(rows)])
+        energy[~np.isfinite(energy + slope.sum(axis=1))] = np.inf
+        return Places(z, coordinates, energy, slope, gradient[:, z.shape[1] :])
+
+    def propose(self, rows: Ints, momentum: Floats, duration: float, n_steps: int) -> tuple[Bools, Floats]:
+        """One trajectory for each of these walkers, with Metropolis's test. Returns who moved, and with what chance."""
+        step, z, slope = duration / n_steps, self.at.z[rows], self.at.slope[rows]
+        cos, sin, before = np.cos(step), np.sin(step), self.at.energy[rows] + 0.5 * (momentum**2).sum(axis=1)
+        for number in range(n_steps):
+            momentum = momentum - (step if number else step / 2) * (slope - z)
+            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
+            there = self.evaluate(z, rows)
+            slope = there.slope
+        momentum = momentum - step / 2 * (slope - z)
+        gain = before - there.energy - 0.5 * (momentum**2).sum(axis=1)
+        chance = np.exp(np.minimum(np.nan_to_num(gain, nan=-np.inf), 0.0))
+        moved = self.rng.random(len(rows)) < chance
+        self.at.put(rows, there, moved)
+        return moved, chance
+
+    def advance(self, pace: Pace, rows: Ints) -> None:
+        """Go on to the next draw. A walker that has not moved at all tries again with ever shorter steps."""
+        stuck = np.ones(len(rows), dtype=bool)
+        for _ in range(pace.thinning):
+            stuck &= ~self.propose(rows, self.noise(rows), self.vary(pace.duration), pace.n_steps)[0]
+        self.free(pace, rows[stuck])
+
+    def free(self, pace: Pace, rows: Ints) -> None:
+        for halving in range(1, _MOST_HALVINGS + 1):
+            if len(rows):
+                duration = self.vary(pace.duration) / 2 ** (halving - 1)
+                rows = rows[~self.propose(rows, self.noise(rows), duration, 2 * pace.n_steps)[0]]
+
+    def vary(self, duration: float) -> float:
+        """A fixed duration could be a whole period of some direction, which would then never move."""
+        return duration * self.rng.uniform(0.85, 1.15)
+
+    def _runs(self, rows: Ints) -> list[tuple[Point, slice]]:
+        ends = np.searchsorted(self.node[rows], np.arange(len(self.points) + 1)).tolist()
+        return [(point, slice(a, b)) for point, a, b in zip(self.points, ends, ends[1:], strict=False) if b > a]
+
+    def _retreat_from_walls(self) -> None:
+        """No step leads back from where the energy is far beyond any typical one, so start nearer the mode."""
+        modes = np.array([point.mode for point in self.points])[self.node]
+        ceiling = np.array([point.energy for point in self.points])[self.node] + 2 * modes.shape[1] + 20
+        for _ in range(30):
+            rows = np.flatnonzero(~(self.at.energy < ceiling))
+            if not len(rows):
+                return
+            self.centres[rows] = modes[rows] + 0.7 * (self.centres[rows] - modes[rows])
+            self.at.put(rows, self.evaluate(0.7 * self.at.z[rows], rows), np.ones(len(rows), dtype=bool))
