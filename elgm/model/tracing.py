@@ -64,7 +64,7 @@ class Tracer:
             return self.hyper(block.name)
         name = self._names[id(block)]
         design = self.binding.structure.effects[name]._design(self.layouts[name], self.tables[table])
-        return Traced(self.tape, self.parts[name][0].rows.mix(design))
+        return self.parts[name][0].ravel().mix(design, share=False)
 
     def hyper(self, name: str) -> Traced:
         """A hyperparameter on its natural scale."""

@@ -24,11 +24,11 @@ def assert_close(actual, expected, tolerance=1e-9):
     assert_allclose(actual, expected, rtol=0, atol=tolerance * (1 + np.abs(expected).max(initial=0)))
 
 
-def compiled(function, size):
+def compiled(function, size, n_parameters=0):
     """A workspace for a scalar function of a vector."""
     tape = Tape()
-    output = Traced.of(tape, call_traced(function, Traced(tape, tape.inputs(size))))
-    program = compile_program(tape, np.arange(size), output.rows)
+    output = Traced.of(tape, call_traced(function, Traced(tape, tape.inputs(size + n_parameters))))
+    program = compile_program(tape, np.arange(size + n_parameters), output.rows)
     return Workspace(Objective(program, size, sparse.eye_array(size), best_solver()))
 
 

@@ -118,7 +118,7 @@ CASES = {
 
 
 def test_every_rule_is_listed():
-    rules = {*traced.POINTWISE, *traced.FUNCTIONS} - {"matmul"}
+    rules = {*traced.POINTWISE, *traced.FUNCTIONS} - {"matmul", "cholesky"}  # See test_matrices.py.
     assert rules <= set(CASES)
 
 

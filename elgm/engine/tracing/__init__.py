@@ -1,3 +1,5 @@
 """Records NumPy code on symbolic arrays, as a tape."""
 
-from elgm.engine.tracing import numpy_rules as numpy_rules  # Fills the tables through which `Traced` dispatches.
+# These fill the tables through which `Traced` dispatches.
+from elgm.engine.tracing import matrix_rules as matrix_rules
+from elgm.engine.tracing import numpy_rules as numpy_rules
