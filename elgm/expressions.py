@@ -149,7 +149,7 @@ def as_expression(value: object) -> Expression:
         advice = f"Call it, as in {value.__name__}(...)."
     elif isinstance(value, bool):
         advice = "Expressions cannot be compared with `==`: put the indicator in a column of X."
-    elif hasattr(value, "log_density"):
+    elif hasattr(value, "log_density") or hasattr(value, "logpdf"):
         advice = "For a parameter with a prior of its own, write Hyperparameter(name, prior)."
     else:
         advice = "A model holds no data: put the values in a column of X, and name it."
@@ -292,6 +292,20 @@ class Softmax(Composite):
 
     def _describe(self, show: Callable[[Expression], str]) -> str:
         return f"softmax({show(self.operand)}, by={self.by!r})"
+
+
+def leaves(expression: Expression) -> list[Expression]:
+    """What an expression's pointwise functions are applied to, numbers aside, from left to right."""
+    if isinstance(expression, Call):
+        return [leaf for argument in expression.arguments for leaf in leaves(argument)]
+    return [] if isinstance(expression, Constant) else [expression]
+
+
+def compute(expression: Expression, read: Callable[[Expression], Numeric]) -> Numeric:
+    """An expression's value, where `read` gives that of each of its `leaves`."""
+    if isinstance(expression, Call):
+        return call_traced(expression.function, *(compute(argument, read) for argument in expression.arguments))
+    return expression.value if isinstance(expression, Constant) else read(expression)
 
 
 def _key_pairs(by: Keys) -> dict[Hashable, Hashable]:

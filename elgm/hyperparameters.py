@@ -6,6 +6,7 @@ from typing import ClassVar, TypeAlias
 from sklearn.base import BaseEstimator
 
 from elgm.expressions import Expression
+from elgm.frozen import Distribution
 from elgm.priors import HalfNormal, Prior
 
 
@@ -16,7 +17,7 @@ class Hyperparameter(Expression, BaseEstimator):
     ----------
     name : str
         On the unconstrained scale it gains the prefix `log_` or `logit_`, unless its domain is "real".
-    prior : Prior or float
+    prior : Prior, frozen scipy.stats distribution or float
         A number fixes it.
     domain : {"real", "positive", "unit", "correlation"}, optional
         By default that of the prior, or else "real".
@@ -27,7 +28,7 @@ class Hyperparameter(Expression, BaseEstimator):
     >>> sensitivity = Hyperparameter("sensitivity", Beta(90, 10))
     """
 
-    def __init__(self, name: str, prior: Prior | float, domain: str | None = None) -> None:
+    def __init__(self, name: str, prior: Prior | Distribution | float, domain: str | None = None) -> None:
         self.name = name
         self.prior = prior
         self.domain = domain
@@ -36,8 +37,8 @@ class Hyperparameter(Expression, BaseEstimator):
         return self.name
 
 
-# What a block's hyperparameter takes: a prior, a shared hyperparameter, a number that fixes it, or None for a default.
-PriorOrNumber: TypeAlias = Prior | Hyperparameter | float | None
+# What a block's hyperparameter takes: a prior, a number that fixes it, an expression, or None for a default.
+PriorOrNumber: TypeAlias = Prior | Distribution | Expression | float | None
 
 
 class Block(BaseEstimator):

@@ -50,9 +50,12 @@ class Unconstrained(Prior):
         self.prior = prior
 
     def _log_density_unconstrained(self, t: Array, domain: str) -> Array:
-        if not isinstance(self.prior, Prior) or self.prior.domain not in (None, "real"):
-            raise ValueError(f"Unconstrained needs a prior on the whole real line, such as Normal, not {self.prior!r}.")
-        return self.prior._log_density_unconstrained(t, "real")
+        from elgm.frozen import as_prior
+
+        prior = as_prior(self.prior)
+        if not isinstance(prior, Prior) or prior.domain not in (None, "real"):
+            raise ValueError(f"Unconstrained needs a prior on the whole real line, such as Normal, not {prior!r}.")
+        return prior._log_density_unconstrained(t, "real")
 
 
 class Normal(Prior):

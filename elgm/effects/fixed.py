@@ -9,6 +9,7 @@ from scipy import sparse
 
 from elgm.effects.base import Latent, Layout, _column_name
 from elgm.engine.tracing.traced import Array
+from elgm.frozen import on_real_line
 from elgm.priors import Normal, Prior
 from elgm.tables import Table
 
@@ -24,12 +25,7 @@ class Fixed(Latent):
     def _coefficient_prior(self, layout: Layout) -> Prior:
         if self.prior is None:
             return Normal(0.0, self._default_sd(layout))
-        if not isinstance(self.prior, Prior) or self.prior.domain not in (None, "real"):
-            raise ValueError(
-                f"{type(self).__name__}'s `prior` must be a prior on the real line, such as Normal or Flat, not "
-                f"{self.prior!r}. Several columns go in one list. For a known coefficient, multiply a Column by it."
-            )
-        return self.prior
+        return on_real_line(self.prior, f"{type(self).__name__}'s `prior`")
 
     def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         return anp.sum(self._coefficient_prior(layout)._log_density_unconstrained(parts[0, 0], "real"))

@@ -1,12 +1,16 @@
 """A model bound to its training data: its parameters, and the responses that it explains."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
+from elgm.domains import DOMAINS
 from elgm.effects.base import Latent, Layout
 from elgm.effects.fixed import Fixed, Linear
 from elgm.engine.arrays import Floats
-from elgm.expressions import Expression, Operation, Placed
+from elgm.engine.tracing.traced import Alike
+from elgm.expressions import Expression, Operation, Placed, compute
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.base import Likelihood, Observed
 from elgm.likelihoods.gaussian import Gaussian
@@ -49,6 +53,16 @@ class Binding:
     def part_names(self, name: str) -> list[str]:
         """What each part of an effect is called."""
         return self.structure.effects[name]._part_names(name)
+
+    def natural(self, name: str, theta: Alike) -> Alike:
+        """Any hyperparameter on its natural scale, at each row of the free ones' unconstrained values."""
+        hyper = self.hypers[name]
+        if hyper.is_free:
+            return DOMAINS[hyper.domain].natural(theta[:, self.parameters.hypers.index(hyper)])
+        value = hyper.prior
+        if isinstance(value, Expression):
+            value = compute(value, lambda leaf: self.natural(cast(Hyperparameter, leaf).name, theta))
+        return value * np.ones(len(theta))
 
     def _refuse_responses_as_covariates(self) -> None:
         structure = self.structure

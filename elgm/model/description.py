@@ -4,6 +4,7 @@ import inspect
 from collections import Counter
 
 from elgm.expressions import Composite, Expression, Placed
+from elgm.frozen import as_prior
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.model.structure import Structure, walk
 
@@ -41,13 +42,17 @@ def describe(structure: Structure) -> str:
     lines += [f"{name} ~ {_block(effect)}" for name, effect in structure.effects.items()]
     given = [getattr(block, key) for block in structure.blocks.values() for key in block.domains]
     named = {h.name: h for h in [*structure.named_hyperparameters, *given] if isinstance(h, Hyperparameter)}
-    lines += [f"{name} ~ {hyper.prior!r}" for name, hyper in named.items()]
+    lines += [f"{name} ~ {as_prior(hyper.prior)!r}" for name, hyper in named.items()]
     return "\n".join(lines)
 
 
 def _setting(block: Block, key: str) -> str:
-    value = getattr(block, key)
-    return f"{key}={value.name if isinstance(value, Hyperparameter) else 'default' if value is None else repr(value)}"
+    value = as_prior(getattr(block, key))
+    return f"{key}={_formula(value) if isinstance(value, Expression) else 'default' if value is None else repr(value)}"
+
+
+def _formula(expression: Expression) -> str:
+    return expression._describe(_formula)
 
 
 def _block(block: Block) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from elgm.domains import DOMAINS
 from elgm.effects.base import Effect
 from elgm.engine.arrays import Floats
 from elgm.engine.evaluation.program import run_many
@@ -89,7 +88,8 @@ class Evaluator:
         if old.shape == new.shape:
             return values
         assert isinstance(effect, Effect)
-        hypers = {key: self._natural(hyper, theta)[:, None, None] for key, hyper in self.binding.slots[name].items()}
+        slots = self.binding.slots[name]
+        hypers = {key: self.binding.natural(hyper, theta)[:, None, None] for key, hyper in slots.items()}
         n_draws, (_, n_replicates, n_levels) = len(values), old.shape
         block = values.reshape(n_draws, old.n_parts, n_replicates, n_levels)[:, 0]
         if new.shape[1] > n_replicates:
@@ -103,12 +103,6 @@ class Evaluator:
                 f"{type(effect).__name__}.extend must return one value for each draw, replicate and new level."
             )
         return np.hstack([block.reshape(n_draws, -1), np.zeros((n_draws, new.size - block[0].size))])
-
-    def _natural(self, name: str, theta: Floats) -> Floats:
-        hyper = self.binding.hypers[name]
-        if not hyper.is_free:
-            return np.full(len(theta), float(hyper.prior))
-        return DOMAINS[hyper.domain].natural(theta[:, self.binding.parameters.hypers.index(hyper)])
 
 
 class NamedEvaluators:

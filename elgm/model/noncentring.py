@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from elgm.domains import DOMAINS
 from elgm.effects.base import IID, Effect
 from elgm.effects.spatial import BYM2, ICAR
 from elgm.effects.temporal import AR1, RW1, RW2
@@ -78,12 +77,8 @@ class Noncentring:
             latent[:, middle : place.stop] = structured.reshape(len(points), -1)
         return np.hstack([latent, theta])
 
-    def _natural(self, name: str, argument: str, theta: Floats) -> Floats | float:
-        hyper = self._binding.hypers[self._binding.slots[name][argument]]
-        if not hyper.is_free:
-            return hyper.prior
-        column = [free.name for free in self._binding.parameters.hypers].index(hyper.name)
-        return DOMAINS[hyper.domain].natural(theta[:, column, None, None])
+    def _natural(self, name: str, argument: str, theta: Floats) -> Floats:
+        return self._binding.natural(self._binding.slots[name][argument], theta)[:, None, None]
 
     def _marginal_log_density(self, tracer: Tracer) -> Traced:
         terms = [tracer.log_likelihood(name, y) for name, y in self._binding.responses.items()]

@@ -1,7 +1,7 @@
 """The names, priors and scales of a bound model's parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import pandas as pd
 
 from elgm.domains import DOMAINS
 from elgm.engine.arrays import Floats
+from elgm.expressions import Expression, leaves
+from elgm.frozen import Frozen, as_prior
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.priors import Flat, Prior, tabulate
 from elgm.validation import brief, is_number
@@ -16,7 +18,7 @@ from elgm.validation import brief, is_number
 
 @dataclass(frozen=True, eq=False)
 class Hyper:
-    """One hyperparameter. `prior` is a number if it is fixed."""
+    """One hyperparameter. `prior` is a number if it is fixed, and an expression if others determine it."""
 
     name: str
     domain: str
@@ -43,34 +45,55 @@ class Hyper:
 
 
 def named_hyper(given: Hyperparameter, domain: str | None = None, unit: float = 1.0) -> Hyper:
-    own = given.domain or getattr(given.prior, "domain", None) or domain or "real"
-    if domain is not None and own != domain:
+    prior = as_prior(given.prior)
+    own = given.domain or getattr(prior, "domain", None) or domain or "real"
+    hyper = _checked(Hyper(given.name, own, prior, unit))
+    if domain is not None and not (_inside(hyper.domain, domain) if isinstance(prior, Frozen) else own == domain):
         raise ValueError(
             f"The Hyperparameter {given.name!r} has the domain {own!r}, but is used where {domain!r} is needed."
         )
-    return _checked(Hyper(given.name, own, given.prior, unit))
+    return hyper
 
 
 def block_hyper(block: Block, name: str, argument: str, unit: float) -> Hyper:
     given = block._prior(argument, unit)
     if isinstance(given, Hyperparameter):
         return named_hyper(given, block.domains[argument], unit)
-    return _checked(Hyper(f"{name}.{argument}", block.domains[argument], given, unit))
+    hyper = Hyper(f"{name}.{argument}", block.domains[argument], as_prior(given), unit)
+    if not isinstance(given, Expression | str):
+        return _checked(hyper)
+    if isinstance(given, str) or not all(isinstance(leaf, Hyperparameter) for leaf in leaves(given)):
+        raise ValueError(
+            f"{hyper.name!r} is one value for all rows, so it takes a prior, a number or an expression in "
+            f"Hyperparameters, not {brief(given)}. To scale an effect row by row, multiply it by an expression."
+        )
+    return hyper
+
+
+def _inside(inner: str, outer: str) -> bool:
+    return DOMAINS[outer].low <= DOMAINS[inner].low and DOMAINS[inner].high <= DOMAINS[outer].high
 
 
 def _checked(hyper: Hyper) -> Hyper:
-    if hyper.domain not in DOMAINS:
-        raise ValueError(f"The domain of {hyper.name!r} must be one of {list(DOMAINS)}, not {hyper.domain!r}.")
-    domain = DOMAINS[hyper.domain]
+    """The hyperparameter, with its range cut down to the support of a distribution from SciPy."""
+    try:
+        domain = DOMAINS[hyper.domain]
+    except KeyError:
+        raise ValueError(
+            f"The domain of {hyper.name!r} must be one of {list(DOMAINS)}, not {hyper.domain!r}."
+        ) from None
+    if isinstance(hyper.prior, Frozen) and _inside(hyper.prior.domain, hyper.domain):
+        return replace(hyper, domain=hyper.prior.domain)
     if hyper.is_free:
         if hyper.prior.domain not in (None, hyper.domain):
             raise ValueError(
                 f"{hyper.name!r} lies between {domain.low} and {domain.high}, which is not the range of "
-                f"{hyper.prior!r}. Choose a prior with that range, or wrap one on the real line in Unconstrained."
+                f"{hyper.prior!r}. Choose a prior with that range (those of scipy.stats move with `loc` and `scale`, "
+                "and truncnorm takes any ends), or wrap one on the real line in Unconstrained."
             )
     elif not (is_number(hyper.prior) and domain.low < hyper.prior < domain.high):
         raise ValueError(
-            f"{hyper.name!r} takes one of elgm's priors, as in HalfNormal(1) or Beta(2, 2), or a number strictly "
+            f"{hyper.name!r} takes a prior, as in HalfNormal(1) or stats.gamma(2), or a number strictly "
             f"between {domain.low} and {domain.high}, not {brief(hyper.prior)}."
         )
     return hyper

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from elgm.effects.base import Latent
-from elgm.expressions import Expression, Placed, Term, as_expression
+from elgm.expressions import Expression, Placed, Term, as_expression, leaves
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.likelihoods.base import Likelihood
 
@@ -67,6 +67,9 @@ class Structure:
         }
         self.outputs = means | placed
         inside = [item.expression for item in reached if isinstance(item.expression, Hyperparameter)]
+        given = [getattr(effect, argument) for effect in effects.values() for argument in effect.domains]
+        formulas = [value for value in given if isinstance(value, Expression) and varies_by_row(value)]
+        inside += [leaf for formula in formulas for leaf in leaves(formula) if isinstance(leaf, Hyperparameter)]
         self.named_hyperparameters: list[Hyperparameter] = list({id(h): h for h in [*declared, *inside]}.values())
 
     @property

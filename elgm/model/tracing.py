@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from elgm.domains import DOMAINS
 from elgm.effects.base import Layout
 from elgm.engine.arrays import Floats
 from elgm.engine.evaluation.program import Program, compile_program
@@ -47,7 +46,6 @@ class Tracer:
             for (name, layout), end in zip(self.layouts.items(), np.cumsum(sizes), strict=True)
         }
         self._names = {id(effect): name for name, effect in binding.structure.effects.items()}
-        self._positions = {hyper.name: i for i, hyper in enumerate(binding.parameters.hypers)}
         self._values: dict[tuple[int, str | None], Traced] = {}
 
     def constant(self, value: object) -> Traced:
@@ -68,10 +66,7 @@ class Tracer:
 
     def hyper(self, name: str) -> Traced:
         """A hyperparameter on its natural scale."""
-        hyper = self.binding.hypers[name]
-        if not hyper.is_free:
-            return self.constant([hyper.prior])
-        return DOMAINS[hyper.domain].natural(self.theta[[self._positions[name]]])
+        return self.constant(self.binding.natural(name, self.theta[None]))
 
     def block_hypers(self, name: str) -> dict[str, Traced]:
         return {argument: self.hyper(hyper) for argument, hyper in self.binding.slots[name].items()}

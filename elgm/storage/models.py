@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from elgm.engine.tracing.traced import Numeric
 from elgm.expressions import Call, Column, Constant, Expression, Lookup, Operation, Placed, Softmax, apply, softmax
+from elgm.frozen import Distribution, Frozen, is_frozen, read_frozen
 from elgm.geometry.graph import Graph
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.base import Likelihood
@@ -72,6 +73,8 @@ def _describe(value: object) -> tuple[str, Record] | None:
         return name, value.get_params(deep=False)
     if type(value) in _DESCRIBERS:
         return _DESCRIBERS[type(value)](value)
+    if is_frozen(value):
+        return "scipy.stats", read_frozen(value).get_params()
     if isinstance(value, Expression | Likelihood | Prior | Graph):
         raise NotStorable(f"the class {name}")
     return None
@@ -95,6 +98,12 @@ def _build_call(library: str, function: str, operands: list[Expression]) -> Expr
     if (found := _function(library, function)) is None:
         raise ValueError(f"{function!r} is not a function that a file may name")
     return apply(found, *operands)
+
+
+def _build_distribution(family: str, parameters: dict[str, float]) -> Distribution:
+    from scipy import stats
+
+    return getattr(stats, Frozen(family, parameters).family)(**parameters)
 
 
 def _build_model(
@@ -127,6 +136,7 @@ _BUILDERS: dict[str, Callable[..., object]] = {
     "number": lambda value: Constant(float(value)),
     "operation": lambda symbol, operands: Operation(symbol, *operands),
     "apply": _build_call,
+    "scipy.stats": _build_distribution,
     "sum": lambda operand, table, by: operand.sum(table, by),
     "take": lambda operand, table, by: operand.take(table, by),
     "softmax": lambda operand, by: softmax(operand, by),

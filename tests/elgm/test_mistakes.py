@@ -43,7 +43,7 @@ def counts(eta, **options):
         (lambda: counts(IID(["g", "t"])), "replicate="),
         (lambda: counts(IID("G")), r"no column 'G'.*\['g', "),
         (lambda: counts(IID("g", sigma=True)), "'g.sigma' takes"),
-        (lambda: counts(IID("g", sigma=stats.halfnorm())), "one of elgm's priors"),
+        (lambda: counts(IID("g", sigma=stats.halfnorm)), "must be a frozen distribution"),
         (lambda: counts(IID("g", sigma=Normal())), "Unconstrained"),
         (lambda: counts(AR1("g", levels="abcd")), "list of the labels"),
         (lambda: counts(elgm.apply(anp.sum, IID("g"))), "one value for each row"),
