@@ -1,5 +1,6 @@
 """The `naomi` command. Libraries load after the flags are read, so help and usage errors are instant."""
 
+import errno
 import io
 import os
 import signal
@@ -17,6 +18,7 @@ __all__ = ["main"]
 
 BAD_INPUT, FAILED_FIT = 2, 3
 _SIGNAL_STATUS = 128
+_OUT_OF_MEMORY = "out of memory, and nothing was written. Use fewer --draws, --jobs or districts."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _stopping_cleanly():
             load_libraries(with_model=arguments.command in ("fit", "demo"))
             return _run(arguments)
+    except MemoryError:
+        return _fail(_OUT_OF_MEMORY, FAILED_FIT)
     except KeyboardInterrupt as interrupt:
         print("naomi: interrupted.", file=sys.stderr)
         return _SIGNAL_STATUS + (interrupt.args[0] if interrupt.args else signal.SIGINT)
@@ -43,11 +47,11 @@ def _run(arguments: Namespace) -> int:
     except commands.CheckFailed as failure:
         text, status = str(failure), BAD_INPUT
     except (InputError, OSError) as error:
+        if getattr(error, "errno", None) == errno.ENOMEM:
+            return _fail(_OUT_OF_MEMORY, FAILED_FIT)
         return _fail(str(error), BAD_INPUT)
     except commands.FitFailed as error:
         return _fail(f"the fit failed, and nothing was written. {error}", FAILED_FIT)
-    except MemoryError:
-        return _fail("out of memory, and nothing was written. Use fewer --draws, --jobs or districts.", FAILED_FIT)
     try:
         print(text, flush=True)
     except BrokenPipeError:

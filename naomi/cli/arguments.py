@@ -60,6 +60,11 @@ def _case_argument(parser: ArgumentParser) -> None:
     parser.add_argument("case", type=_path, metavar="CASE.toml", help="names the input files and the model's options")
 
 
+def _init_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=_path, metavar="FOLDER", help="holds the input files, under any names")
+    parser.add_argument("--out", type=_path, metavar="CASE.toml", help="a new file (default: FOLDER/case.toml)")
+
+
 def _demo_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=_path, default="naomi-demo", metavar="DIR", help="default: %(default)s")
 
@@ -77,6 +82,7 @@ def _compare_flags(parser: ArgumentParser) -> None:
 
 
 _COMMANDS = {
+    "init": ("Recognise the input files in a folder, and write a case file for them.", _init_flags),
     "fit": ("Fit the model and write its estimates.", _fit_flags),
     "check": ("Read and validate the inputs; fit nothing.", _case_argument),
     "demo": ("Simulate a country and fit it.", _demo_flags),

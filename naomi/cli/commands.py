@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +18,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 import elgm
 import naomi
+from naomi.cli.account import account
 from naomi.cli.arguments import LARGEST_SEED, parse_arguments
 from naomi.outputs.files import write_results
-from naomi.outputs.folder import OutputFolder
+from naomi.outputs.folder import KeptElsewhere, OutputFolder
 from naomi.outputs.record import METHODS, as_json, describe_inputs
 from naomi.outputs.results import Results
 from naomi.outputs.summarise import summarise
 
 _DEMO_DISTRICTS, _DEMO_SEED = 24, 0
-_HEADLINES = {"prevalence": "{:.1%}", "art_coverage": "{:.1%}", "incidence": "{:.2%}"}
 
 
 class CheckFailed(Exception):
@@ -41,11 +42,25 @@ def fit(arguments: Namespace) -> str:
     folder = OutputFolder(arguments.out, "fit", "fit.json")
     folder.check()
     results, areas = _fit_case(arguments)
-    record: dict[str, Any] = {}
-    with folder.write(record) as staging:
-        _write_outputs(results, areas, staging, with_report=not arguments.no_report)
-        record.update(results.info)
-    return _account(results, arguments)
+    try:
+        with folder.write(results.info) as staging:
+            _write_outputs(results, areas, staging, with_report=not arguments.no_report)
+    except KeptElsewhere as kept:
+        print(account(results, kept.path, not arguments.no_report))
+        raise
+    return account(results, arguments.out, not arguments.no_report)
+
+
+def init(arguments: Namespace) -> str:
+    """Write a case file for a folder of inputs."""
+    from naomi.init import write_case
+
+    path = arguments.out or arguments.folder / "case.toml"
+    chosen, report = write_case(arguments.folder, path)
+    text = f"{chosen}\n\n{replace(report, details=[])}\nWrote {path}."
+    if report.problems:
+        raise CheckFailed(f"{text} Correct the problems, and run naomi check on it.")
+    return f"{text} Read it, and then give it to naomi fit."
 
 
 def check(arguments: Namespace) -> str:
@@ -75,7 +90,8 @@ def demo(arguments: Namespace) -> str:
         results, areas = _fit_case(arguments)
         _write_outputs(results, areas, staging, with_report=True)
         record.update(results.info)
-    return f"{_account(results, arguments)}\nThe made-up inputs and true values are in {arguments.out / 'inputs'}."
+    text = account(results, arguments.out, with_report=True)
+    return f"{text}\nThe made-up inputs and true values are in {arguments.out / 'inputs'}."
 
 
 def simulate(arguments: Namespace) -> str:
@@ -110,7 +126,7 @@ def _fit_case(arguments: Namespace) -> tuple[Results, pd.DataFrame]:
         with _timed(seconds, "fit"):
             estimator.fit(tables)
         with _timed(seconds, "outputs"):
-            results = summarise(estimator, arguments.draws, with_fitted=not arguments.no_report)
+            results = summarise(estimator, arguments.draws)
     results.info.update(seconds=seconds, model_options=as_json(prepare.get_params()), inputs=digests)
     return results, inputs.areas
 
@@ -135,32 +151,6 @@ def _write_outputs(results: Results, areas: pd.DataFrame, folder: Path, with_rep
             from naomi.report import render_report
 
             (folder / "report.html").write_text(render_report(results, areas), encoding="utf-8")
-
-
-def _account(results: Results, arguments: Namespace) -> str:
-    info = results.info
-    n_districts = len(results.tables["districts"])
-    lines = [
-        f"Fitted {n_districts} district{'s' * (n_districts != 1)} by {info['method']} "
-        f"in {info['seconds']['fit']:.1f} s (seed {info['seed']}).",
-        info["verdict"] if info["converged"] else f"Warning: the fit has not converged. {info['verdict']}",
-    ]
-    if info["effects_switched_off"]:
-        lines += ["Effects switched off:", *(f"  {name}: {why}" for name, why in info["effects_switched_off"].items())]
-    lines += _headlines(results.indicators)
-    lines += [f"Warning: {message}" for message in info["warnings"] if message not in info["verdict"]]
-    advice = "" if arguments.no_report else f" Open {arguments.out / 'report.html'} in a browser."
-    return "\n".join([*lines, f"Wrote {arguments.out}.{advice}"])
-
-
-def _headlines(indicators: pd.DataFrame) -> list[str]:
-    is_wanted = (indicators["area_id"] == indicators["area_id"].iloc[0]) & (indicators["age_group"] == "Y015_049")
-    rows = indicators[is_wanted & (indicators["sex"] == "both") & indicators["indicator"].isin(_HEADLINES)]
-    lines = [f"{rows['area_name'].iloc[0]}, ages 15-49, with 95% intervals:"]
-    for row in rows.itertuples():
-        mean, lower, upper = map(_HEADLINES[row.indicator].format, (row.mean, row.lower, row.upper))
-        lines.append(f"  {row.indicator_label:15}{mean:>6} ({lower} to {upper})")
-    return lines
 
 
 @contextmanager

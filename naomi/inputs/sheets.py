@@ -61,12 +61,28 @@ def sheet_from_frame(frame: pd.DataFrame, source: str, wanted: Wanted) -> Sheet:
 
 def read_sheet(content: bytes, source: str, wanted: Wanted) -> Sheet:
     """Find the header, which may have a title above it, and take the wanted columns below it."""
+    opened = _open(content, source)
+    return _from_text(opened, source, wanted) if isinstance(opened, str) else _from_workbook(opened, source, wanted)
+
+
+def header_names(content: bytes, source: str) -> list[set[str]]:
+    """The names in each row that could be a header."""
+    opened = _open(content, source)
+    if isinstance(opened, str):
+        lines = islice(io.StringIO(opened, newline=None), HEADER_WITHIN)
+        return [
+            set(map(column_name, re.split(f"[{_DELIMITERS}]", line.replace('"', ""), maxsplit=1000))) for line in lines
+        ]
+    return [set(map(column_name, row)) for rows in opened.visible.values() for row in rows[:HEADER_WITHIN]]
+
+
+def _open(content: bytes, source: str) -> Workbook | str:
     if content.startswith(OLD_EXCEL):
         raise InputError(f"{source}: this is an .xls workbook, or has a password. Save it as plain .xlsx or as CSV.")
     if is_zip(content):
         archive = Archive(content, source)
         if archive.ending("xl/workbook.xml"):
-            return _from_workbook(read_workbook(content, archive, HEADER_WITHIN), source, wanted)
+            return read_workbook(content, archive, HEADER_WITHIN)
         for ending, name in _OTHER_ZIPS.items():
             if archive.ending(ending):
                 raise InputError(f"{source}: this is {name}. {_TABLE_FORMATS}")
@@ -79,7 +95,7 @@ def read_sheet(content: bytes, source: str, wanted: Wanted) -> Sheet:
     text = decode(content, source, advice="Save it as CSV in UTF-8, or as .xlsx.")
     if re.match(r'[\s\[]*{\s*"', text):
         raise InputError(f"{source}: this is JSON, such as a map. {_TABLE_FORMATS}")
-    return _from_text(text, source, wanted)
+    return text
 
 
 def _matches(record: Sequence[Any], wanted: Wanted) -> int:

@@ -4,32 +4,38 @@ Files are written to a hidden folder beside the destination, which then takes it
 the folder lists each file with a digest, which is how a later run knows that it may replace the folder.
 """
 
-import ctypes
+import errno
 import hashlib
 import json
 import os
 import re
-import secrets
-import shutil
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from naomi.inputs.problems import InputError
-
-if sys.platform != "win32":
-    import fcntl
+from naomi.outputs.staging import flush, keep_beside, new_holder, publish, staging_in
 
 FORMAT_VERSION = 1
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
-_STAGING_NAME = re.compile(r"\.naomi-partial-[0-9a-f]{12}")
+_IF_OPEN = "If one of its files is open in another program, such as Excel, close it."
+# What file managers leave in a folder that has been looked at, and office programs beside a file that is open.
+_CLUTTER = re.compile(
+    r"\.DS_Store|\.localized|\._.+|Icon\r|(eh)?thumbs(_vista)?\.db|desktop\.ini|\.directory|~\$.+|\.~lock\..+#",
+    re.IGNORECASE,
+)
 
 
 class OutputError(InputError):
     """An output folder cannot be written, or must not be."""
+
+
+class KeptElsewhere(OutputError):
+    """The outputs are finished and whole, but are in `path`, as they could not take their folder's place."""
+
+    def __init__(self, message: str, path: Path) -> None:
+        super().__init__(message)
+        self.path = path
 
 
 @dataclass(frozen=True)
@@ -56,20 +62,33 @@ class OutputFolder:
             target = self._target()
             self._check_replaceable(target)
             nearest = next(parent for parent in target.parents if parent.exists())
-            _new_staging(nearest).rmdir()
+            new_holder(nearest).rmdir()
 
     @contextmanager
-    def write(self, record: dict[str, Any]) -> Iterator[Path]:
-        """Yield a folder to write in. If the block succeeds, add `record` as it then stands and publish the folder."""
+    def write(self, record: Mapping[str, object]) -> Iterator[Path]:
+        """Yield a folder to write in. If the block succeeds, add `record` as it then stands and publish the folder.
+
+        If it cannot take the place of `path`, it is kept beside it, and `KeptElsewhere` is raised.
+        """
         with self._explaining_failure():
             target = self._target()
             target.parent.mkdir(parents=True, exist_ok=True)
-            with _staging_in(target.parent) as staging:
+            with staging_in(target.parent) as staging:
                 yield staging
                 self._seal(staging, record)
-                # Someone may have saved a file there while we were working.
-                self._check_replaceable(target)
-                _publish(staging, target)
+                self._publish(staging, target)
+
+    def _publish(self, staging: Path, target: Path) -> None:
+        try:
+            # Someone may have saved a file there, or opened one, while we were working.
+            self._check_replaceable(target)
+            publish(staging, target)
+        except (OutputError, OSError) as error:
+            cause = f"{error.strerror or error}. {_IF_OPEN}" if isinstance(error, OSError) else error
+            kept = keep_beside(staging, target)
+            raise KeptElsewhere(
+                f"The results are in {kept}, as {self.path} could not be replaced. {cause}", kept
+            ) from error
 
     def _target(self) -> Path:
         return Path(os.path.realpath(self.path))
@@ -79,9 +98,13 @@ class OutputFolder:
         try:
             yield
         except OSError as error:
+            if error.errno == errno.ENOMEM:
+                raise MemoryError from error
             raise OutputError(
                 f"Cannot write the folder {self.path}: {error.strerror or error}. Nothing in it was changed. "
                 "Choose an --out with free space, inside a folder that you may write to."
+                + f" {_IF_OPEN}"
+                * isinstance(error, PermissionError)
             ) from error
 
     def _check_replaceable(self, target: Path) -> None:
@@ -118,6 +141,8 @@ class OutputFolder:
                     yield name
                 elif entry.is_dir() and name in our_folders:
                     yield from walk(entry)
+                elif _is_clutter(entry):
+                    continue
                 elif not (entry.is_file() and name in ours and ours[name] == file_digest(entry)):
                     yield name
 
@@ -135,14 +160,19 @@ class OutputFolder:
             pass  # Someone else's file of the same name.
         return {}
 
-    def _seal(self, staging: Path, record: dict[str, Any]) -> None:
-        files = {path.relative_to(staging).as_posix(): path for path in sorted(staging.rglob("*")) if path.is_file()}
+    def _seal(self, staging: Path, record: Mapping[str, object]) -> None:
+        paths = [path for path in sorted(staging.rglob("*")) if not _is_clutter(path)]
+        files = {path.relative_to(staging).as_posix(): path for path in paths if path.is_file()}
         digests = {name: file_digest(path) for name, path in files.items()}
         sealed = {"format_version": FORMAT_VERSION, "command": self.command, **record, "files": digests}
         sealed["record_digest"] = _record_digest(sealed)
         (staging / self.record_name).write_text(json.dumps(sealed, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-        for path in [*staging.rglob("*"), staging]:
-            _flush(path)
+        for path in [*paths, staging / self.record_name, staging]:
+            flush(path)
+
+
+def _is_clutter(path: Path) -> bool:
+    return bool(_CLUTTER.fullmatch(path.name)) and path.is_file()
 
 
 def file_digest(path: Path) -> str:
@@ -151,91 +181,5 @@ def file_digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _record_digest(record: dict[str, Any]) -> str:
+def _record_digest(record: Mapping[str, object]) -> str:
     return hashlib.sha256(json.dumps(record).encode()).hexdigest()
-
-
-def _flush(path: Path) -> None:
-    """Force a file to the disk: some file systems report that they are full only then."""
-    if path.is_dir() and sys.platform == "win32":
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def _new_staging(parent: Path) -> Path:
-    # Not mkdtemp, whose folders only their owner may read.
-    staging = parent / f".naomi-partial-{secrets.token_hex(6)}"
-    staging.mkdir()
-    return staging
-
-
-@contextmanager
-def _staging_in(parent: Path) -> Iterator[Path]:
-    """A hidden folder, locked while in use, whose content is removed afterwards unless it has been moved."""
-    _remove_abandoned(parent)
-    holder = _new_staging(parent)
-    try:
-        with _lock(holder):
-            (holder / "new").mkdir()
-            yield holder / "new"
-    finally:
-        shutil.rmtree(holder, ignore_errors=True)
-
-
-def _remove_abandoned(parent: Path) -> None:
-    """Clear up after runs that were killed. A live run locks its folder before it puts anything there."""
-    for holder in parent.glob(".naomi-partial-*"):
-        if _STAGING_NAME.fullmatch(holder.name) and os.path.exists(holder / "new"):
-            with _lock(holder) as is_locked:
-                if is_locked:
-                    shutil.rmtree(holder, ignore_errors=True)
-
-
-@contextmanager
-def _lock(folder: Path) -> Iterator[bool]:
-    """Try to lock a folder. The system releases the lock however the process ends."""
-    descriptor, is_locked = None, False
-    try:
-        if sys.platform != "win32":
-            with suppress(OSError):
-                descriptor = os.open(folder, os.O_RDONLY)
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                is_locked = True
-        yield is_locked
-    finally:
-        if descriptor is not None:
-            os.close(descriptor)
-
-
-def _publish(staging: Path, target: Path) -> None:
-    if not target.exists():
-        staging.rename(target)
-        return
-    shutil.copymode(target, staging)
-    if not _exchange(staging, target):
-        _replace_in_two_steps(staging, target)
-
-
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two folders in one step, where the system can. Python has no binding for this call."""
-    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    if rename is None:
-        return False
-    return bool(rename(_AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second), _RENAME_EXCHANGE) == 0)
-
-
-def _replace_in_two_steps(staging: Path, target: Path) -> None:
-    """A kill between the steps leaves the earlier outputs whole, under a name that is easy to find."""
-    previous = target.with_name(f"{target.name}.previous-{secrets.token_hex(3)}")
-    try:
-        target.rename(previous)
-        staging.rename(target)
-    finally:
-        if not target.exists():
-            previous.rename(target)
-        elif not staging.exists():
-            shutil.rmtree(previous, ignore_errors=True)

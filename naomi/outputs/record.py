@@ -1,15 +1,23 @@
 """What `fit.json` says about a fit."""
 
+import hashlib
 import math
 import platform
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
+from naomi.inputs.map_files import companions
 from naomi.outputs.folder import file_digest
+from naomi.outputs.verdict.agreement import compare_with_data
+from naomi.outputs.verdict.checks import FitFacts, assess
+from naomi.outputs.verdict.sentences import for_the_record
+from naomi.outputs.verdict.totals import Total
+from naomi.prepare.neighbours import without_neighbours
 
 METHODS = {
     "eb": "EmpiricalBayes",
@@ -37,15 +45,32 @@ def describe_fit(estimator: Any, n_draws: int, result_warnings: list[str]) -> di
         "options": {**settings, "draws": n_draws},
         "warnings": list(dict.fromkeys([*tables["warnings"]["message"], *estimator.warnings_, *result_warnings])),
         "effects_switched_off": dict(zip(switched_off["effect"], switched_off["reason"], strict=True)),
+        "districts_without_neighbours": without_neighbours(tables),
+        "spectrum_version": tables["settings"].iloc[0].get("spectrum_version") or None,
         "diagnostics": estimator.diagnostics_,
         "versions": versions(),
     }
     return as_json(record)
 
 
+def describe_verdict(
+    record: Mapping[str, object], tables: Mapping[str, pd.DataFrame], fitted: pd.DataFrame, totals: list[Total]
+) -> dict[str, object]:
+    """The part of the record that judges the fit, from the part that `describe_fit` gives."""
+    assessment = for_the_record(assess(cast(FitFacts, record), tables, compare_with_data(fitted), totals))
+    verdict = f"{record['verdict']} {assessment['headline']}."
+    return {"verdict": verdict, "assessment": assessment, "national_totals": totals}
+
+
 def describe_inputs(files: Mapping[str, Path | None]) -> dict[str, dict[str, str]]:
     """Each input's file name, and a digest of its content."""
-    return {role: {"name": path.name, "sha256": file_digest(path)} for role, path in files.items() if path is not None}
+    return {role: {"name": path.name, "sha256": _digest(path)} for role, path in files.items() if path is not None}
+
+
+def _digest(path: Path) -> str:
+    """For a shapefile, which is several files, the digest of their digests."""
+    digests = [file_digest(part) for part in (path, *companions(path).values())]
+    return hashlib.sha256("".join(digests).encode()).hexdigest() if len(digests) > 1 else digests[0]
 
 
 def versions() -> dict[str, str]:

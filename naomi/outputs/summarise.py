@@ -11,10 +11,11 @@ from joblib import effective_n_jobs
 import elgm
 from naomi.outputs.aggregate import attendance_table, indicator_tables
 from naomi.outputs.districts import DistrictCounts
-from naomi.outputs.fitted import FITTED_COLUMNS, fitted_table
+from naomi.outputs.fitted import fitted_table
 from naomi.outputs.plausibility import implausible_results
-from naomi.outputs.record import as_json, describe_fit
+from naomi.outputs.record import as_json, describe_fit, describe_verdict
 from naomi.outputs.results import Results
+from naomi.outputs.verdict.totals import national_totals
 
 _PARAMETER_SUMMARIES = ["mode", "mean", "sd", "lower", "upper"]
 
@@ -53,15 +54,12 @@ def indicators(fit: Any, n_draws: int = 1000, random_state: int | None = None) -
     return table.astype(dict.fromkeys(table.select_dtypes("category"), str))
 
 
-def summarise(fit: Any, n_draws: int = 1000, random_state: int | None = None, *, with_fitted: bool = True) -> Results:
-    """Make every table of results from one set of draws.
-
-    The arguments are those of `indicators`. `with_fitted=False` skips `Results.fitted`, which only the report reads.
-    """
+def summarise(fit: Any, n_draws: int = 1000, random_state: int | None = None) -> Results:
+    """Make every table of results from one set of draws, and judge the fit. The arguments are those of `indicators`."""
     estimator = _fitted_estimator(fit)
     tables = estimator.X_fit_
     parameters, points = _draws_and_mode(estimator, n_draws, random_state)
-    fitted = fitted_table(tables, estimator.evaluate, points) if with_fitted else pd.DataFrame(columns=FITTED_COLUMNS)
+    fitted = fitted_table(tables, estimator.evaluate, points)
     counts = DistrictCounts(tables, estimator.evaluate, points)
     table, exceedance = indicator_tables(tables, counts, _n_threads(estimator))
     _require_finite(table, ["indicator", "area_id", "sex", "age_group"])
@@ -70,6 +68,7 @@ def summarise(fit: Any, n_draws: int = 1000, random_state: int | None = None, *,
     _require_finite(fitted, ["source", "area_id", "sex", "age_group"])
 
     info = describe_fit(estimator, n_draws, implausible_results(tables, counts, table))
+    info |= describe_verdict(info, tables, fitted, national_totals(tables, tables["strata"], table))
     if hasattr(fit, "steps"):
         info["model_options"] = as_json(fit[0].get_params())
     return Results(dict(tables), table, exceedance, flows, parameters, fitted, points.iloc[:-1], info)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from naomi.inputs.ages import AGE_GROUPS, age_label
 from naomi.outputs.results import Results
-from naomi.report.agreement import Agreement
+from naomi.outputs.verdict.agreement import Agreement
+from naomi.outputs.wording import people, percent
 from naomi.report.geometry import map_shapes
-from naomi.report.wording import people, percent
 
 _ESTIMATE = ["mean", "lower", "upper"]
 _RATES = ["prevalence", "art_coverage", "incidence"]

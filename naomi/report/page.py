@@ -9,10 +9,10 @@ import pandas as pd
 from markupsafe import Markup
 
 from naomi.outputs.results import Results
-from naomi.report.agreement import compare_with_data
+from naomi.outputs.verdict.agreement import compare_with_data
+from naomi.outputs.verdict.sentences import ENGLISH, in_words
+from naomi.outputs.wording import plural
 from naomi.report.content import headlines, page_data, why_no_flows
-from naomi.report.verdict import judge
-from naomi.report.wording import plural
 
 _SCRIPTS = ["common.js", "maps.js", "charts.js", "table.js"]
 _MOST_NAMES_IN_TITLE = 3
@@ -42,7 +42,8 @@ def render_report(results: Results, areas: pd.DataFrame) -> str:
         quarter=results.indicators["quarter_label"].iloc[0],
         n_districts=len(results.tables["districts"]),
         n_draws=len(results.draws),
-        verdict=judge(results.info, results.tables, agreements),
+        verdict=in_words(results.info["assessment"]),
+        totals=results.info["national_totals"],
         headlines=largest,
         has_specks=any(district["speck"] is not None for district in data["map"]["districts"]),
         no_flows=why_no_flows(results.tables),
@@ -66,6 +67,7 @@ def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters["plural"] = plural
+    environment.filters["shown_as"] = ENGLISH.format_field
     return environment.from_string(_asset("report.html"))
 
 

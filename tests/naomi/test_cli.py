@@ -1,5 +1,6 @@
 """The command, as a user meets it."""
 
+import errno
 import json
 import os
 import resource
@@ -11,9 +12,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from markupsafe import escape
+from shapely.geometry import shape
 
 import elgm
 from naomi.cli import main
+from naomi.outputs.verdict.sentences import in_words
+from tests.naomi.small_country import assert_mentions
 
 TABLES = ["art_attendance.csv", "exceedance.csv", "indicators.csv", "parameters.csv"]
 QUICK = ["--method", "eb", "--draws", "50", "--no-report"]
@@ -147,6 +152,47 @@ def test_it_prints_the_verdict_the_effects_switched_off_and_the_warnings(naomi, 
     assert info["model_options"] != before["model_options"]
 
 
+def test_the_terminal_the_record_and_the_report_give_one_verdict(naomi, edited, tmp_path):
+    case = edited("survey_art_coverage", "# ", "case.toml")
+    edited("art = ", "# ", "case.toml")
+    runs = {}
+    for name, flags in {"bare": ["--no-report"], "whole": []}.items():
+        _, text = naomi("fit", case, "--out", tmp_path / name, "--method", "eb", "--draws", 200, "--seed", 1, *flags)
+        runs[name] = record(tmp_path / name)
+        assert_mentions(text, "Use these estimates with care", "antenatal clinics alone", "Checks passed: Calculation")
+    info, page = runs["bare"], (tmp_path / "whole" / "report.html").read_text(encoding="utf-8")
+    assert info["assessment"] == runs["whole"]["assessment"]
+    assert (info["assessment"]["status"], info["converged"]) == ("care", True)
+    assert info["verdict"].startswith("Converged") and info["verdict"].endswith("Use these estimates with care.")
+    # The keys and values are enough to make every sentence again.
+    again = in_words(info["assessment"])
+    assert all(str(escape(check.finding)) in page for check in again.checks)
+    assert "trusted" not in text + page + json.dumps(info)
+
+
+def test_the_island_is_named_everywhere(naomi, case, fitted):
+    areas = json.loads((case.parent / "areas.geojson").read_text())["features"]
+    shapes = {area["properties"]["area_name"]: shape(area["geometry"]) for area in areas[-5:]}
+    [island] = [name for name, one in shapes.items() if sum(map(one.intersects, shapes.values())) == 1]
+    assert list(record(fitted)["districts_without_neighbours"].values()) == [island]
+    assert f"Districts with no neighbour: {island} (" in naomi("check", case)[1]
+    assert f"No neighbour.</b> {island}." in (fitted / "report.html").read_text(encoding="utf-8")
+
+
+def test_results_that_cannot_replace_their_folder_are_kept_and_shown(naomi, case, tmp_path, monkeypatch):
+    fit = elgm.EmpiricalBayes.fit
+
+    def fit_while_someone_saves_a_file(self, X):
+        (tmp_path / "out").mkdir()
+        (tmp_path / "out" / "notes.txt").write_text("mine")
+        return fit(self, X)
+
+    monkeypatch.setattr(elgm.EmpiricalBayes, "fit", fit_while_someone_saves_a_file)
+    status, text = naomi("fit", case, "--out", tmp_path / "out", *QUICK)
+    assert (status, os.listdir(tmp_path / "out"), record(tmp_path / "out-2")["converged"]) == (2, ["notes.txt"], True)
+    assert_mentions(text, f"The results are in {tmp_path / 'out-2'}", "notes.txt", "HIV prevalence")
+
+
 def test_formulas_stay_text_and_ids_still_join(naomi, edited, tmp_path):
     edited("Simulated country", "=1+1")
     assert naomi("fit", edited("SIM_2_1", "@SIM"), "--out", tmp_path / "out", *QUICK)[0] == 0
@@ -197,7 +243,7 @@ def test_bad_input_is_status_2_in_fit_and_check(naomi, case, edited, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("error", [elgm.FitError("No mode."), MemoryError()])
+@pytest.mark.parametrize("error", [elgm.FitError("No mode."), MemoryError(), OSError(errno.ENOMEM, "No memory")])
 def test_a_failed_fit_is_status_3(naomi, case, tmp_path, monkeypatch, error):
     def fail(self, X):
         raise error

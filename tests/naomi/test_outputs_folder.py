@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from naomi.outputs import folder as folder_module
+from naomi.outputs import staging as staging_module
 from naomi.outputs.folder import OutputError, OutputFolder
 
 PRELUDE = """
@@ -43,7 +43,7 @@ def run_script(script, path, prefix=()):
 @pytest.fixture(params=["one step", "two steps"])
 def either_way_of_replacing(request, monkeypatch):
     if request.param == "two steps":
-        monkeypatch.setattr(folder_module, "_exchange", lambda first, second: False)
+        monkeypatch.setattr(staging_module, "_exchange", lambda first, second: False)
 
 
 def test_a_new_folder_gets_its_parents_its_record_and_ordinary_permissions(tmp_path):
@@ -73,7 +73,7 @@ def test_a_failure_between_two_steps_puts_the_earlier_outputs_back(tmp_path, mon
             raise KeyboardInterrupt
         return rename(source, target)
 
-    monkeypatch.setattr(folder_module, "_exchange", lambda first, second: False)
+    monkeypatch.setattr(staging_module, "_exchange", lambda first, second: False)
     monkeypatch.setattr(Path, "rename", interrupted_rename)
     with pytest.raises(KeyboardInterrupt):
         write(tmp_path / "out", "second")

@@ -13,7 +13,9 @@ from selenium.webdriver.support.select import Select
 
 import elgm
 import naomi
+from naomi.outputs.record import describe_verdict
 from naomi.outputs.summarise import summarise
+from naomi.outputs.wording import people
 from naomi.report import render_report
 from naomi.simulate.country import simulate_country
 
@@ -129,7 +131,9 @@ def test_headlines_and_verdict(show, report):
         f"{national['lower']:.1%} to {national['upper']:.1%}",
         "Adults 15-49",
     ]
-    assert page.text("#verdict h2") == "This fit can be trusted"
+    assert page.text("#verdict h2") == "The fit passed its checks"
+    assert "Checks passed: Calculation, Data and fit, National totals, Plausibility." in page.text("#verdict")
+    assert page.each("#totals td:last-child") == [people(row["spectrum"]) for row in report[0].info["national_totals"]]
     assert page.each(".source", "node.querySelectorAll('.point').length") == [12] * 5 + [len(report[0].tables["art"])]
 
 
@@ -202,9 +206,14 @@ def test_sorting_and_filtering(show, report):
     assert page.names() == []
 
 
+def judged_again(results, **changes):
+    info = results.info | changes
+    return info | describe_verdict(info, results.tables, results.fitted, info["national_totals"])
+
+
 def test_users_text_stays_text(show, report):
     results, areas = report
-    info = results.info | {"warnings": AWKWARD_NAMES}
+    info = judged_again(results, warnings=AWKWARD_NAMES)
     fitted = results.fitted.assign(survey_id=AWKWARD_NAMES[0])
     page = show(dataclasses.replace(results, info=info, fitted=fitted), areas)
     assert page.browser.title.startswith("HIV estimates: </title><b>Land</b>")
@@ -218,7 +227,7 @@ def test_users_text_stays_text(show, report):
 
 def test_a_fit_that_did_not_converge_says_so_first(show, report):
     results, areas = report
-    info = results.info | {"converged": False, "verdict": "Flat along log_betaT."}
+    info = judged_again(results, converged=False, verdict="Flat along log_betaT.")
     page = show(dataclasses.replace(results, info=info), areas)
     assert page.text("main h2") == "Do not use these estimates"
     assert "Flat along log_betaT." in page.text("#checks")

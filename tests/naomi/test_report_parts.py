@@ -10,10 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from naomi.report.agreement import compare_with_data
+from naomi.outputs.verdict.agreement import compare_with_data
+from naomi.outputs.verdict.checks import assess
+from naomi.outputs.verdict.sentences import in_words
+from naomi.outputs.wording import people, percent
 from naomi.report.geometry import EXTENT, MAX_POINTS, map_shapes
-from naomi.report.verdict import judge
-from naomi.report.wording import people, percent
 
 GOOD_FIT = {
     "method": "eb",
@@ -26,6 +27,14 @@ GOOD_FIT = {
 }
 ALL_DATA = dict.fromkeys(["art", "anc", "survey_art_coverage", "survey_recency"], pd.DataFrame({"positive": [5]}))
 NO_ROWS = pd.DataFrame({"positive": []})
+MAP = {
+    "districts": pd.DataFrame({"area_id": ["a", "b"], "area_name": ["A", "B"]}),
+    "neighbours": pd.DataFrame({"area_id": ["a"], "other_id": ["b"]}),
+}
+
+
+def judge(fit, tables, agreements):
+    return in_words(assess(fit, MAP | tables, agreements, []))
 
 
 def fitted_rows(source, observed, size, mean, margin=0.01, **columns):

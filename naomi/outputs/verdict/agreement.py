@@ -6,16 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from naomi.report.wording import people, percent
+from naomi.outputs.verdict.messages import TERMS
+from naomi.outputs.wording import people, percent
 
-SOURCES = {
-    "survey_prevalence": "Survey: HIV prevalence",
-    "survey_art_coverage": "Survey: ART coverage",
-    "survey_recency": "Survey: recent infection",
-    "anc_prevalence": "Antenatal clinics: HIV prevalence",
-    "anc_art_coverage": "Antenatal clinics: already on ART",
-    "art": "ART clinics: people on treatment",
-}
 # Chance alone parts two 95% intervals less than once in twenty, so twice that share is a sign of conflict.
 MAX_SHARE_APART = 0.1
 # A total conflicts when chance cannot explain its gap, and the gap is also large enough to matter.
@@ -29,6 +22,8 @@ class Agreement:
 
     Attributes
     ----------
+    source, label : str
+        The kind of data, and which of that kind, such as a survey's id.
     points : DataFrame
         ``area_id, sex, age_group, observed, data_lower, data_upper, mean, lower, upper`` and ``apart``, which is true
         where the 95% intervals of the data and of the fit do not overlap.
@@ -38,12 +33,17 @@ class Agreement:
         Whether those two conflict.
     """
 
-    title: str
+    source: str
+    label: str
     is_count: bool
     points: pd.DataFrame
     observed: float
     fitted: float
     total_apart: bool
+
+    @property
+    def title(self) -> str:
+        return TERMS["source"][self.source] + f" ({self.label})" * bool(self.label)
 
     @property
     def n_apart(self) -> int:
@@ -60,26 +60,26 @@ class Agreement:
 def compare_with_data(fitted: pd.DataFrame) -> list[Agreement]:
     """One `Agreement` for each source and survey in ``Results.fitted`` that has anyone in its sample."""
     agreements = []
-    for source, title in SOURCES.items():
+    for source in TERMS["source"]:
         rows = fitted[fitted["source"] == source]
         if source != "art":
             rows = rows[rows["size"] > 0]
         for survey, group in rows.groupby(rows["survey_id"].astype(object).fillna("")):
             compare = _compare_counts if source == "art" else _compare_proportions
-            agreements.append(compare(f"{title} ({survey})" if survey else title, group))
+            agreements.append(compare(source, survey, group))
     return agreements
 
 
-def _compare_counts(title: str, rows: pd.DataFrame) -> Agreement:
+def _compare_counts(source: str, label: str, rows: pd.DataFrame) -> Agreement:
     # The model's variance of a count is at most its mean.
     margin = ndtri(0.975) * np.sqrt(np.maximum(rows["observed"], 1))
     points = rows.assign(data_lower=np.maximum(rows["observed"] - margin, 0), data_upper=rows["observed"] + margin)
     observed, fitted = float(rows["observed"].sum()), float(rows["mean"].sum())
     beyond_chance = abs(observed - fitted) > ndtri((1 + TOTAL_LEVEL) / 2) * np.sqrt(fitted)
-    return _agreement(title, True, points, observed, fitted, beyond_chance)
+    return _agreement(source, label, True, points, observed, fitted, beyond_chance)
 
 
-def _compare_proportions(title: str, rows: pd.DataFrame) -> Agreement:
+def _compare_proportions(source: str, label: str, rows: pd.DataFrame) -> Agreement:
     # One sex and age in one district is a handful of people, so rows are pooled by area.
     # Averaging the fit's bounds treats an area's rows as moving together, which errs on the wide side.
     columns = ["observed", "mean", "lower", "upper"]
@@ -89,15 +89,15 @@ def _compare_proportions(title: str, rows: pd.DataFrame) -> Agreement:
     total = sums.sum()
     observed, fitted = float(total["observed"] / total["size"]), float(total["mean"] / total["size"])
     lower, upper = _exact_interval(total["observed"], total["size"], TOTAL_LEVEL)
-    return _agreement(title, False, points, observed, fitted, not lower <= fitted <= upper)
+    return _agreement(source, label, False, points, observed, fitted, not lower <= fitted <= upper)
 
 
 def _agreement(
-    title: str, is_count: bool, points: pd.DataFrame, observed: float, fitted: float, beyond_chance: bool
+    source: str, label: str, is_count: bool, points: pd.DataFrame, observed: float, fitted: float, beyond_chance: bool
 ) -> Agreement:
     apart = (points["data_lower"] > points["upper"]) | (points["data_upper"] < points["lower"])
     total_apart = bool(beyond_chance) and abs(observed - fitted) > MAX_TOTAL_GAP * fitted
-    return Agreement(title, is_count, points.assign(apart=apart), observed, fitted, total_apart)
+    return Agreement(source, label, is_count, points.assign(apart=apart), observed, fitted, total_apart)
 
 
 def _exact_interval(count: pd.Series | float, size: pd.Series | float, level: float) -> tuple[np.ndarray, np.ndarray]:
