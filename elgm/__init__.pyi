@@ -12,6 +12,7 @@ from .effects.spatial import ICAR as ICAR
 from .effects.temporal import AR1 as AR1
 from .effects.temporal import RW1 as RW1
 from .effects.temporal import RW2 as RW2
+from .engine.jit import compiled as compiled
 from .errors import FitError as FitError
 from .estimators.base import Estimator as Estimator
 from .estimators.importance import LaplaceImportance as LaplaceImportance

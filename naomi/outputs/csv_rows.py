@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
+
+from elgm import compiled
 
 LONGEST_NUMBER = len("-1.23456789012e-123")
 _DIGITS = 12
@@ -13,7 +14,7 @@ _NOUGHT: Any = np.int64(0)
 _COMMA, _NEWLINE, _MINUS, _PLUS, _POINT, _ZERO, _E = b",\n-+.0e"
 
 
-@njit(cache=True)
+@compiled()
 def format_rows(
     columns: np.ndarray, is_number: np.ndarray, texts: np.ndarray, starts: np.ndarray, out: np.ndarray
 ) -> int:
@@ -36,7 +37,7 @@ def format_rows(
     return end
 
 
-@njit(cache=True)
+@compiled()
 def _put_number(value: float, out: np.ndarray, end: int) -> int:
     """Write a finite number as the format ``%.12g`` does."""
     if value == 0:
@@ -55,7 +56,7 @@ def _put_number(value: float, out: np.ndarray, end: int) -> int:
     return _put_digits(abs(exponent), 2 if abs(exponent) < 100 else 3, _NOUGHT, out, end + 2)
 
 
-@njit(cache=True)
+@compiled()
 def _decimal(value: float) -> tuple[int, int, int]:
     """A positive number's digits without trailing zeros, how many there are, and the power of ten of the first."""
     exponent = math.floor(math.log10(value))
@@ -69,7 +70,7 @@ def _decimal(value: float) -> tuple[int, int, int]:
     return digits, count, exponent
 
 
-@njit(cache=True)
+@compiled()
 def _put_digits(digits: int, count: int, decimals: int, out: np.ndarray, end: int) -> int:
     """Write `count` digits, padded with zeros on the left, with a point before the last `decimals`."""
     end += count + (decimals > 0)

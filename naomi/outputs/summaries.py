@@ -1,14 +1,12 @@
 """The six summaries of a quantity, from its values at the draws and at the mode."""
 
-from functools import partial
-
 import numpy as np
-from numba import njit
+
+from elgm import compiled
 
 SUMMARIES = ["mean", "se", "median", "mode", "lower", "upper"]
 _N_BINS = 256
 _REACH_IN_SDS = 3.0
-_kernel = partial(njit, cache=True, nogil=True, error_model="numpy")
 
 
 def summarise_rows(values: np.ndarray) -> np.ndarray:
@@ -32,7 +30,7 @@ def summarise_constants(values: np.ndarray) -> np.ndarray:
     return values[:, None] * np.array([name != "se" for name in SUMMARIES])
 
 
-@_kernel()
+@compiled()
 def _describe(values: np.ndarray, ranks: np.ndarray, mean: np.ndarray, se: np.ndarray, ranked: np.ndarray) -> None:
     """Fill in each row's mean, sd and draws of the given ranks, in a third of the time that sorting would take.
 
@@ -59,7 +57,7 @@ def _describe(values: np.ndarray, ranks: np.ndarray, mean: np.ndarray, se: np.nd
             ranked[row, k] = kept[kept_ranks[k]]
 
 
-@_kernel(fastmath={"reassoc"})
+@compiled(reorder=True)
 def _moments(draws: np.ndarray) -> tuple[float, float]:
     # Measuring from the first draw gives a constant its own value and no spread, exactly.
     total = squares = 0.0
@@ -71,7 +69,7 @@ def _moments(draws: np.ndarray) -> tuple[float, float]:
     return mean, np.sqrt(squares / (len(draws) - 1))
 
 
-@_kernel()
+@compiled()
 def _histogram(draws: np.ndarray, mean: float, sd: float, bins: np.ndarray, counts: np.ndarray) -> None:
     scale = _N_BINS / (2 * _REACH_IN_SDS * sd)
     for i in range(len(draws)):
@@ -82,7 +80,7 @@ def _histogram(draws: np.ndarray, mean: float, sd: float, bins: np.ndarray, coun
         counts[bins[i]] += 1
 
 
-@_kernel()
+@compiled()
 def _empty_unwanted_bins(counts: np.ndarray, ranks: np.ndarray, kept_ranks: np.ndarray) -> None:
     """Keep the bins that hold the ascending `ranks`, and work out those ranks among the draws that remain."""
     k = seen = dropped = 0
@@ -96,7 +94,7 @@ def _empty_unwanted_bins(counts: np.ndarray, ranks: np.ndarray, kept_ranks: np.n
             k += 1
 
 
-@_kernel()
+@compiled()
 def _shell_sort(values: np.ndarray) -> None:
     # Numba's own sort takes seconds to compile, and allocates on every call.
     gap = len(values)

@@ -1,0 +1,142 @@
+"""Compiled code is never stale, needs no writable folder, and gives the same digits however it was obtained."""
+
+import importlib.resources
+import io
+import os
+import pickle
+import subprocess
+import sys
+import textwrap
+
+import numba
+import numpy as np
+import pytest
+
+from elgm.engine.jit import dispatch, store
+
+HEADER = "from typing import NamedTuple\nimport numpy as np\nfrom elgm.engine.jit import *\n"
+# The callee is too large to be copied into its caller.
+LARGE = "\n".join(f"    for i in range(len(x)): total += x[i] * np.sqrt(i + {k}.0)" for k in range(4))
+SUMS = {
+    "inner": f"@lean_kernel\ndef large(x):\n    total = 0.0\n{LARGE}\n    return total\n"
+    "@lean_kernel\ndef small(x):\n    total = 0.0\n    for i in range(len(x)): total += x[i]\n    return total",
+    "outer": "from inner import large, small\n@lean_kernel\ndef through(x): return large(x)\n"
+    "@kernel\ndef run(x): return through(x) + small(x)",
+}
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """Writes modules and imports them anew, so that `outer.run` knows only what is on disk."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    compile_body = dispatch.compile_body
+    monkeypatch.setattr(dispatch, "compile_body", lambda f, *a: load.compiled.append(f.__name__) or compile_body(f, *a))
+
+    def forget():
+        for path in tmp_path.glob("*.py"):
+            sys.modules.pop(path.stem, None)
+
+    def load(**modules):
+        for name, text in modules.items():
+            (tmp_path / f"{name}.py").write_text(HEADER + textwrap.dedent(text))
+        forget()
+        importlib.invalidate_caches()
+        importlib.import_module("elgm.engine.jit.fingerprint")._source.cache_clear()
+        load.compiled = []
+        return importlib.import_module("outer").run
+
+    yield load
+    forget()
+
+
+REACHED = {
+    "kernel": ("@lean_kernel\ndef far(): return {}", "from inner import far", "far()"),
+    "through its module": ("@lean_kernel\ndef far(): return {}", "import inner", "inner.far()"),
+    "constant": ("FAR = {}", "from inner import FAR", "FAR"),
+    "array": ("FAR = np.array([{}])", "import inner", "inner.FAR[0]"),
+    "default": ("@lean_kernel\ndef far(n={}): return n", "from inner import far", "far()"),
+    "closure": ("far = (lambda n: lean_kernel(lambda: n))({})", "from inner import far", "far()"),
+    "overload": (
+        "from numba.extending import overload\ndef far(): pass\n@overload(far)\ndef _(): return lambda: {}",
+        "from inner import far",
+        "far()",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", REACHED)
+def test_a_change_in_another_file_is_noticed(fresh, kind):
+    inner, imports, call = REACHED[kind]
+    assert fresh(inner=inner.format(1), outer=f"{imports}\n@lean_kernel\ndef run(): return {call}")() == 1
+    assert fresh(inner=inner.format(2))() == 2
+    assert (fresh()(), fresh.compiled) == (2, [])
+
+
+def test_an_arguments_fields_may_change_places(fresh):
+    pair = "class Pair(NamedTuple):\n    {}: float\n    {}: float\n@lean_kernel\ndef run(pair): return pair.a"
+    for fields in ("ab", "ba"):
+        run = fresh(outer=pair.format(*fields))
+        assert run(sys.modules["outer"].Pair(a=1.0, b=2.0)) == 1.0
+
+
+def test_only_what_has_changed_compiles_and_a_damaged_file_is_replaced(fresh, tmp_path):
+    x = np.random.default_rng(0).normal(size=1000)
+    first = fresh(**SUMS)(x)
+    assert first == pytest.approx(x.sum() + sum(x @ np.sqrt(np.arange(1000) + k) for k in range(4)))
+    assert (fresh(inner="# A comment\nUNUSED = 1\n" + SUMS["inner"])(x), fresh.compiled) == (first, [])
+    for path in tmp_path.glob("cache/*/outer.*"):
+        path.write_bytes(path.read_bytes()[:-9])
+    assert (fresh()(x), sorted(fresh.compiled)) == (first, ["run", "through"])
+    # A new process has only the caller's file, and no copy of the callee that an earlier call left in memory.
+    for path in tmp_path.glob("cache/*/inner.*"):
+        path.unlink()
+    code = "import outer, numpy; print(outer.run(numpy.random.default_rng(0).normal(size=1000)))"
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert float(subprocess.check_output([sys.executable, "-B", "-c", code], env=os.environ | paths)) == first
+    assert not list(tmp_path.glob("cache/*/inner.*"))
+
+
+def test_a_callee_keeps_its_own_arithmetic(fresh):
+    outer = "@exact_kernel\ndef gap(a, b, c): return a * b - c\n@kernel\ndef run(a, b, c): return gap(a, b, c)"
+    assert fresh(outer=outer)(0.1, 0.3, 0.1 * 0.3) == 0.0
+
+
+def test_recursion_errors_and_pickles(fresh):
+    outer = """
+        @kernel
+        def run(n):
+            if n < 0:
+                raise ValueError("negative")
+            return 1 if n == 0 else n * run(n - 1)
+    """
+    for run in (fresh(outer=outer), fresh()):
+        assert run(5) == pickle.loads(pickle.dumps(run))(5) == 120
+        with pytest.raises(ValueError, match="negative"):
+            run(-1)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_with_nowhere_to_write_it_runs_and_tells_only_a_terminal(fresh, tmp_path, monkeypatch, stream):
+    # No folder can be made where a file is, even by root.
+    (tmp_path / "__pycache__").touch()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(store.AppDirs, "user_cache_dir", str(tmp_path / "__pycache__" / "home"))
+    monkeypatch.setattr(store, "_said", set())
+    monkeypatch.setattr(sys, "stderr", stream())
+    for _ in range(2):
+        assert (fresh(outer="@lean_kernel\ndef run(): return 3")(), fresh.compiled) == (3, ["run"])
+    said = sys.stderr.getvalue()
+    assert said.count("Compiling") == said.count("NUMBA_CACHE_DIR") == (stream is Terminal)
+
+
+def test_nothing_is_compiled_another_way():
+    for package in ("elgm", "naomi"):
+        for path in importlib.resources.files(package).rglob("*.py"):
+            assert "njit(" not in path.read_text(encoding="utf-8") and "@njit" not in path.read_text(encoding="utf-8")
