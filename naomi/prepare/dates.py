@@ -127,7 +127,8 @@ def _leaps(ledger: Ledger, rows: pd.DataFrame, count: str, pace: _Pace, total: s
 
     def step(i: int) -> str:
         row = rows.iloc[i]
-        who = f"{row['sex']} " * (row.get("sex", "both") != "both") + age_label(row["age_group"])
+        sex = row.get("sex", "both")
+        who = f"{sex} " * (sex != "both") + age_label(row["age_group"])
         return f"{ledger.name(row['area_id'])}, {who}, from {value(i)} to {value(i + 1)}"
 
     return cases([step(i) for i in steps])

@@ -19,7 +19,7 @@ _ENOUGH_PEOPLE = 50
 # can be far from its region, and a city treats its neighbours' residents too.
 _NATIONAL_ART, _NATIONAL_POPULATION, _NATIONAL_RATE = 1.25, 1.5, 2.0
 _LOCAL, _LOCAL_BIRTHS, _LOCAL_ART = 10.0, 4.0, 5.0
-_SUPPORT = 2.0
+_BETWEEN_SOURCES = 4.0
 
 
 def _far(observed: np.ndarray, expected: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
@@ -28,14 +28,14 @@ def _far(observed: np.ndarray, expected: np.ndarray, factor: float | np.ndarray)
 
 
 def _unsupported(rows: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-    """The sums of the areas that are far from Spectrum, unless a second source finds them far off the same way."""
+    """The sums of the areas that are far from Spectrum, and also from what a second source finds there."""
     sums = rows.groupby("area_id")[["count", "expected"]].sum()
     sums = sums[_far(sums["count"].to_numpy(), sums["expected"].to_numpy(), _LOCAL)]
     if sums.empty:
         return sums
     second = other.groupby("area_id")[["count", "expected"]].sum().reindex(sums.index)
-    ratio = (second["count"] / second["expected"]) ** np.sign(sums["count"] - sums["expected"])
-    return sums[~(ratio > _SUPPORT)]
+    by_second = (sums["expected"] * (second["count"] + 1) / (second["expected"] + 1)).fillna(sums["expected"])
+    return sums[_far(sums["count"].to_numpy(), by_second.to_numpy(), _BETWEEN_SOURCES)]
 
 
 class Expectations:

@@ -1,5 +1,6 @@
 """An output folder appears whole or not at all, and nobody's files are overwritten."""
 
+import errno
 import json
 import os
 import shutil
@@ -8,16 +9,17 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from naomi.outputs import staging as staging_module
-from naomi.outputs.folder import OutputError, OutputFolder
+from naomi.outputs.folder import KeptElsewhere, OutputError, OutputFolder
 
 PRELUDE = """
 import os, resource, signal, sys
 from pathlib import Path
-from naomi.outputs.folder import OutputError, OutputFolder
+from naomi.outputs.folder import KeptElsewhere, OutputError, OutputFolder
 folder = OutputFolder(Path(sys.argv[1]), "fit", "fit.json")
 """
 
@@ -203,3 +205,91 @@ print(os.listdir(folder.path.parent), (folder.path / "a.csv").stat().st_size)
     message, state = run_script(script, tmp_path / "out", on_small_disk).stdout.splitlines()
     assert "No space left" in message
     assert state == "['out'] 10"
+
+
+@pytest.mark.parametrize(
+    "name", [".DS_Store", "inputs/Thumbs.db", "Desktop.ini", "._a.csv", ".~lock.a.csv#", "~$a.csv"]
+)
+def test_what_a_file_manager_leaves_does_not_block_a_rerun(tmp_path, name):
+    write(tmp_path / "out")
+    (tmp_path / "out" / name).write_text("clutter")
+    write(tmp_path / "out", "second")
+    assert (tmp_path / "out" / "a.csv").read_text() == "second"
+
+
+@pytest.fixture
+def hold_open(monkeypatch):
+    """As on Windows, refuse to rename the folders with these names, as if a file in each were open."""
+    rename, held = Path.rename, set()
+
+    def refusing(source, target):
+        if source.name in held:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return rename(source, target)
+
+    monkeypatch.setattr(staging_module, "_exchange", lambda first, second: False)
+    monkeypatch.setattr(staging_module, "_PAUSES", [0])
+    monkeypatch.setattr(Path, "rename", refusing)
+    return held.add
+
+
+@pytest.mark.parametrize("held", ["out", "new"])
+def test_results_that_cannot_take_their_place_are_kept_beside_it(tmp_path, hold_open, held):
+    write(tmp_path / "out")
+    (tmp_path / "out-2").write_text("mine")
+    hold_open(held)
+    with pytest.raises(KeptElsewhere, match=r"results are in .*out-3, .* such as Excel"):
+        write(tmp_path / "out", "second")
+    assert sorted(os.listdir(tmp_path)) == ["out", "out-2", "out-3"]
+    assert [(tmp_path / name / "inputs" / "b.csv").read_text() for name in ("out", "out-3")] == ["first", "second"]
+    OutputFolder(tmp_path / "out-3", "fit", "fit.json").check()
+
+
+def refuse(number):
+    def call(*arguments, **options):
+        raise OSError(number, os.strerror(number))
+
+    return call
+
+
+def test_results_that_can_go_nowhere_else_stay_where_they_were_written(tmp_path, hold_open, monkeypatch):
+    hold_open("new")
+    monkeypatch.setattr(shutil, "copytree", refuse(errno.ENOSPC))
+    for name in "out", "another":
+        with pytest.raises(KeptElsewhere) as caught:
+            write(tmp_path / name, name)
+        assert (caught.value.path / "a.csv").read_text() == name
+    assert len(list(tmp_path.glob("*/new/fit.json"))) == len(os.listdir(tmp_path)) == 2
+
+
+def test_a_shared_drive_that_refuses_to_sync_lock_or_set_permissions(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", refuse(errno.EINVAL))
+    monkeypatch.setattr(shutil, "copymode", refuse(errno.EPERM))
+    monkeypatch.setattr(staging_module.fcntl, "flock", refuse(errno.ENOLCK))
+    old, recent = (tmp_path / f".naomi-partial-{digit * 12}" for digit in "01")
+    for holder in old, recent:
+        (holder / "new").mkdir(parents=True)
+    os.utime(old, (0, 0))
+    write(tmp_path / "out")
+    write(tmp_path / "out", "second")
+    assert sorted(os.listdir(tmp_path)) == [recent.name, "out"]
+    monkeypatch.setattr(os, "fsync", refuse(errno.ENOSPC))
+    with pytest.raises(OutputError, match="No space left"):
+        write(tmp_path / "out", "third")
+    assert (tmp_path / "out" / "a.csv").read_text() == "second"
+
+
+def test_on_windows_a_partial_folder_is_cleared_unless_its_run_holds_it(tmp_path, monkeypatch):
+    dead, live = (tmp_path / f".naomi-partial-{digit * 12}" for digit in "01")
+    for holder in dead, live:
+        (holder / "new").mkdir(parents=True)
+        (holder / "in-use").touch()
+    unlink = Path.unlink
+    monkeypatch.setattr(staging_module, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(
+        Path,
+        "unlink",
+        lambda path, **options: (refuse(errno.EACCES) if path.parent == live else unlink)(path, **options),
+    )
+    write(tmp_path / "out")
+    assert sorted(os.listdir(tmp_path)) == [live.name, "out"]
