@@ -18,9 +18,9 @@ class Problem:
     """The energy -log p(y, x, theta), in theta and coordinates z, where the latent field is basis @ z."""
 
     objective: Objective
-    # Of the normal observations whose means are nonlinear. Both share the objective's nodes.
+    # Of the observations that may make a curved ridge. The means share the objective's nodes.
     ridge_means: Program
-    ridge_variances: Program
+    ridge_precisions: Program
     basis: sparse.csr_array
     inverse_basis: sparse.csr_array
     latent_names: list[str]

@@ -9,13 +9,11 @@ from elgm.effects.constraints import Basis, join
 from elgm.engine.arrays import as_index, pointers
 from elgm.engine.evaluation.objective import Objective
 from elgm.engine.evaluation.program import Program, ancestors, select_outputs
-from elgm.engine.functions import INPUT, LINEAR
 from elgm.engine.tracing.traced import Traced, concatenate
 from elgm.inference.problem import Problem
-from elgm.likelihoods.binomial import NormalApproxBinomialSum
-from elgm.likelihoods.gaussian import Gaussian
 from elgm.model.binding import Binding
 from elgm.model.ranges import Ranges
+from elgm.model.ridges import trace_ridges
 from elgm.model.tracing import Tracer
 
 
@@ -29,7 +27,7 @@ def compile_with_ranges(binding: Binding, solver: str) -> tuple[Problem, Ranges]
     tracer = Tracer(binding, binding.tables, basis.matrix)
     terms = [tracer.log_likelihood(name, y) for name, y in binding.responses.items()]
     terms += [tracer.latent_log_prior(name) for name in binding.layouts]
-    return as_problem(tracer, terms, basis, solver, _ridges(tracer)), Ranges(tracer)
+    return as_problem(tracer, terms, basis, solver, trace_ridges(tracer)), Ranges(tracer)
 
 
 def as_problem(
@@ -39,13 +37,13 @@ def as_problem(
     parameters = tracer.binding.parameters
     coupled = tracer.total(terms)
     energy = -tracer.total([coupled, *tracer.hyper_log_priors()]) - basis.log_volume
-    means, variances = [mean for mean, _ in ridges], [variance for _, variance in ridges]
-    outputs = tracer.compile(concatenate([energy.reshape((1,)), *means, *variances]))
-    program, end = select_outputs(outputs, 0, 1), 1 + sum(mean.shape[0] for mean in means)
+    means, precisions = [mean for mean, _ in ridges], [precision for _, precision in ridges]
+    outputs = tracer.compile(concatenate([energy.reshape((1,)), *means]))
+    program, end = select_outputs(outputs, 0, 1), len(outputs.output_constant)
     return Problem(
         objective=Objective(program, parameters.n_latent, abs(basis.matrix).T @ abs(basis.matrix), solver),
         ridge_means=select_outputs(outputs, 1, end),
-        ridge_variances=select_outputs(outputs, end, len(outputs.output_constant)),
+        ridge_precisions=tracer.compile(concatenate([tracer.constant([]), *precisions])),
         basis=basis.matrix,
         inverse_basis=basis.inverse,
         latent_names=parameters.latent_names,
@@ -74,26 +72,6 @@ def latent_basis(binding: Binding) -> Basis:
             done = end
     rest = Basis.identity(binding.parameters.n_latent - done)
     return join([*bases, rest]) if bases else rest
-
-
-def _ridges(tracer: Tracer) -> list[tuple[Traced, Traced]]:
-    """The means and variances of each normal likelihood whose mean is not linear."""
-    ridges = []
-    for name, likelihood in tracer.binding.structure.likelihoods.items():
-        # By the density and not the class, as a subclass may replace it.
-        density = type(likelihood).log_density
-        if density in (Gaussian.log_density, NormalApproxBinomialSum.log_density):
-            arguments = tracer.arguments(name)
-            mean = arguments["mean"]
-            if not _is_linear(tracer, mean):
-                variance = arguments["sigma"] ** 2 if density is Gaussian.log_density else arguments["variance"]
-                ridges.append((mean, variance.broadcast_to(mean.shape)))
-    return ridges
-
-
-def _is_linear(tracer: Tracer, output: Traced) -> bool:
-    codes = [np.full(len(batch.counts), batch.code) for batch in tracer.tape.batches]
-    return not codes or bool(np.isin(np.concatenate(codes)[_reads(tracer, output)], (INPUT, LINEAR)).all())
 
 
 def _reads(tracer: Tracer, output: Traced) -> NDArray[np.bool_]:

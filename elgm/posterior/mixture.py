@@ -6,6 +6,7 @@ import numpy as np
 
 from elgm.domains import DOMAINS
 from elgm.engine.arrays import Floats
+from elgm.inference.laplace.hamiltonian import step_seconds
 from elgm.inference.laplace.mixture import Mixture
 from elgm.inference.laplace.profiles import cumulative, hyper_marginals
 from elgm.posterior.base import LIMITS, Posterior
@@ -32,6 +33,8 @@ class MixturePosterior(Posterior):
 
     def _summarise(self, scale: str) -> dict[str, Floats]:
         mean, sd, (lower, upper) = self.mixture.summarise(self.runner, LIMITS)
+        if self.mixture.has_ridges(self.problem):
+            mean, sd, lower, upper = _reconcile(self._draws_for_summary(), mean, sd, lower, upper)
         rows = []
         for hyper, (grid, log_density) in zip(self.binding.parameters.hypers, self.hyper_marginals(), strict=True):
             to_scale = DOMAINS[hyper.domain if scale == "natural" else "real"].natural
@@ -42,6 +45,22 @@ class MixturePosterior(Posterior):
             rows.append([centre, np.sqrt(mass @ (values - centre) ** 2), *limits])
         table = np.vstack([np.column_stack([mean, sd, lower, upper]), np.reshape(rows, (-1, 4))])
         return dict(zip(("mean", "sd", "lower", "upper"), table.T, strict=True))
+
+    def _draws_for_summary(self) -> Floats:
+        """The default draws, which a caller may well want next, or more where they cost little."""
+        pace = self.mixture.pace(self.runner)
+        is_quick = pace is not None and step_seconds(self.problem) * pace.n_steps * pace.n_trajectories < 2e-4
+        return self.draws(4000 if is_quick else 1000)[:, : self.problem.n_latent]
+
+
+def _reconcile(draws: Floats, mean: Floats, sd: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Draws that follow ridges are not quite the Gaussians'. Their figures prevail where chance cannot explain that."""
+    gaussians = np.array([mean, sd, lower, upper])
+    gaps = np.array([draws.mean(axis=0), draws.std(axis=0), *np.quantile(draws, LIMITS, axis=0)]) - gaussians
+    kurtosis = np.mean(((draws - mean - gaps[0]) / (sd + gaps[1])) ** 4, axis=0)
+    spread = np.sqrt(np.maximum(kurtosis, 3.0) - 1) / 2
+    noise = np.array([sd, sd * spread, 3.8 * sd * spread, 3.8 * sd * spread]) / np.sqrt(len(draws))
+    return gaussians + gaps * np.clip(2 - (3.5 * noise) ** 2 / np.maximum(gaps**2, 1e-300), 0.0, 1.0)
 
 
 def _finite_range(domain: str) -> tuple[float, float]:

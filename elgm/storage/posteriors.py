@@ -85,7 +85,7 @@ def _describe_nodes(posterior: MixturePosterior) -> Record:
             "mean": np.reshape([moments.mean for moments in known.values()], shape),
             "variance": np.reshape([moments.variance for moments in known.values()], shape),
             "limited": [moments.limited.tolist() for moments in known.values()],
-            "ridge_offset": np.reshape(
+            "ridge_offsets": np.reshape(
                 [m.ridge_offset for m in known.values()], (len(known), _n_ridges(problem, mixture))
             ),
         },
@@ -102,7 +102,10 @@ def _restore_nodes(mode: Mode, record: Record) -> MixturePosterior:
     )
     means, variances = (shaped(known[key], len(known["node"]), problem.n_latent) for key in ("mean", "variance"))
     n_ridges = _n_ridges(problem, mixture)
-    offsets = shaped(known["ridge_offset"], len(means), n_ridges) if n_ridges else np.zeros((len(means), 0))
+    if n_ridges and "ridge_offsets" not in known:
+        # Format 1 has those of normal likelihoods alone. The same moments are found again when they are needed.
+        return MixturePosterior(**vars(mode), mixture=mixture, hyper_tables=record["marginals"])
+    offsets = shaped(known["ridge_offsets"], len(means), n_ridges) if n_ridges else np.zeros((len(means), 0))
     for node, mean, variance, limited, offset in zip(
         known["node"], means, variances, known["limited"], offsets, strict=True
     ):

@@ -6,23 +6,28 @@ Gaussian is good, a few long steps reach an independent point. Walkers move toge
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from elgm.engine.arrays import Bools, Floats, Ints
 from elgm.inference.laplace.approximation import Laplace, Point
+from elgm.inference.problem import Problem
 
-QUARTER_TURN = np.pi / 2
+_QUARTER_TURN = np.pi / 2
 _MOST_HALVINGS = 5
+_STEP_COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
-@dataclass(frozen=True)
-class Pace:
-    """A trajectory lasts `duration`, in `n_steps`. A walker makes `thinning` of them from one draw to the next."""
+class Pace(NamedTuple):
+    n_steps: int  # In a trajectory.
+    n_trajectories: int
 
-    n_steps: int
-    duration: float = QUARTER_TURN
-    thinning: int = 1
+
+def step_seconds(problem: Problem) -> float:
+    """A rough cost of one walker's step: a gradient, and a pass each way through the factor."""
+    objective = problem.objective
+    return 4e-7 + 2.5e-9 * len(objective.program.source) + 1e-9 * float(objective.analysis.pattern.pointer[-1])
 
 
 @dataclass(eq=False)
@@ -41,16 +46,16 @@ class Places:
 
 
 class Walkers:
-    """`counts[k]` walkers at `points[k]`, whose Gaussian has the mean `centres[k]`. They start at draws from it."""
+    """A walker for each row of `starts[k]` at `points[k]`, whose Gaussian has the mean `centres[k]`."""
 
     def __init__(
-        self, laplace: Laplace, points: list[Point], centres: Floats, counts: Ints, rng: np.random.Generator
+        self, laplace: Laplace, points: list[Point], centres: Floats, starts: list[Floats], rng: np.random.Generator
     ) -> None:
         self.laplace, self.points, self.rng = laplace, points, rng
-        self.node = np.repeat(np.arange(len(points)), counts)
+        self.node = np.repeat(np.arange(len(points)), [len(z) for z in starts])
         self.everyone = np.arange(len(self.node))
         self.centres, self.theta = centres[self.node], np.array([point.theta for point in points])[self.node]
-        self.at = self.evaluate(self.noise(self.everyone), self.everyone)
+        self.at = self.evaluate(np.vstack(starts), self.everyone)
         self._retreat_from_walls()
 
     def noise(self, rows: Ints) -> Floats:
@@ -83,22 +88,30 @@ class Walkers:
         self.at.put(rows, there, moved)
         return moved, chance
 
-    def advance(self, pace: Pace, rows: Ints) -> None:
+    def advance(self, pace: Pace) -> None:
         """Go on to the next draw. A walker that has not moved at all tries again with ever shorter steps."""
-        stuck = np.ones(len(rows), dtype=bool)
-        for _ in range(pace.thinning):
-            stuck &= ~self.propose(rows, self.noise(rows), self.vary(pace.duration), pace.n_steps)[0]
-        self.free(pace, rows[stuck])
-
-    def free(self, pace: Pace, rows: Ints) -> None:
-        for halving in range(1, _MOST_HALVINGS + 1):
+        rows, stuck = self.everyone, np.ones(len(self.everyone), dtype=bool)
+        for _ in range(pace.n_trajectories):
+            stuck &= ~self.propose(rows, self.noise(rows), self.duration(), pace.n_steps)[0]
+        rows = rows[stuck]
+        for halving in range(_MOST_HALVINGS):
             if len(rows):
-                duration = self.vary(pace.duration) / 2 ** (halving - 1)
-                rows = rows[~self.propose(rows, self.noise(rows), duration, 2 * pace.n_steps)[0]]
+                rows = rows[~self.propose(rows, self.noise(rows), self.duration() / 2**halving, 2 * pace.n_steps)[0]]
 
-    def vary(self, duration: float) -> float:
-        """A fixed duration could be a whole period of some direction, which would then never move."""
-        return duration * self.rng.uniform(0.85, 1.15)
+    def count_steps(self, acceptance: float, most: int) -> int:
+        """The fewest steps in which a trajectory is accepted about this often."""
+        least = 0
+        for n_steps in (count for count in _STEP_COUNTS if count <= max(most, _STEP_COUNTS[0])):
+            if n_steps >= least:
+                chance = self.propose(self.everyone, self.noise(self.everyone), _QUARTER_TURN, n_steps)[1].mean()
+                if chance >= acceptance:
+                    break
+                least = 2 * n_steps if chance < 0.2 else 0
+        return n_steps
+
+    def duration(self) -> float:
+        """A fixed one could be a whole period of some direction, which would then never move."""
+        return _QUARTER_TURN * self.rng.uniform(0.85, 1.15)
 
     def _runs(self, rows: Ints) -> list[tuple[Point, slice]]:
         ends = np.searchsorted(self.node[rows], np.arange(len(self.points) + 1)).tolist()

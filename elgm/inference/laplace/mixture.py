@@ -1,4 +1,4 @@
-"""The posterior as a mixture of Gaussians, one for each node."""
+"""The posterior as a mixture, with a Gaussian for the latent field at each node."""
 
 from dataclasses import dataclass, field
 
@@ -7,9 +7,11 @@ from scipy import special
 
 from elgm.engine.arrays import Floats, Ints
 from elgm.inference.laplace.approximation import Laplace
-from elgm.inference.laplace.correction import Moments, node_moments
-from elgm.inference.laplace.ridges import follow_ridges
+from elgm.inference.laplace.correction import Moments
+from elgm.inference.laplace.drawing import Node, affordable_steps, draw, find_pace
+from elgm.inference.laplace.hamiltonian import Pace
 from elgm.inference.parallel.runner import Runner
+from elgm.inference.problem import Problem
 
 # Summaries of a larger grid take its modes exactly, and its Gaussians' slowly varying shapes from this many nodes.
 _MOST_SUMMARY_NODES = 750
@@ -25,6 +27,7 @@ class Mixture:
     weight: Floats
     correction: bool
     known: dict[int, Moments] = field(default_factory=dict, repr=False)
+    _pace: Pace | None = None
 
     def sample(self, runner: Runner, n_draws: int, seed: int, balanced: bool = False) -> Floats:
         """Rows of the latent field and then theta, in random order. `balanced` rows are dependent, to suit averages."""
@@ -69,29 +72,47 @@ class Mixture:
                 quantiles[row, part] = _quantile(weight, means[:, part], np.sqrt(variances[:, part]), probability)
         return mean, sd, quantiles
 
+    def spread_nodes(self, count: int, offset: float = 0.5) -> Ints:
+        """This many nodes that together stand for all. A heavy one is repeated."""
+        return np.repeat(*_systematic(self.weight, count, offset))
+
+    def node(self, number: int) -> Node:
+        return Node(self.theta[number], self.mode[number], self.correction, self.known.get(number))
+
+    def has_ridges(self, problem: Problem) -> bool:
+        return self.correction and len(problem.ridge_means.output_constant) > 0
+
+    def pace(self, runner: Runner) -> Pace | None:
+        """That of the exact steps from each draw, if any are taken."""
+        most = affordable_steps(runner.problem, len(self.weight)) if self.has_ridges(runner.problem) else 0
+        if most and self._pace is None:
+            task = [self.node(k) for k in np.unique(self.spread_nodes(8))], most
+            [self._pace] = runner.map(_find_pace, [task], 8, "Drawing")
+        return self._pace
+
     def _visit(self, runner: Runner, nodes: Ints, counts: Ints, seed: int, balanced: bool = False) -> list[Floats]:
-        visits = [
-            (self.theta[node], self.mode[node], self.known.get(node), count, [seed, 1, node], balanced)
-            for node, count in zip(nodes, counts, strict=True)
-        ]
-        tasks = [(visits[i : i + _NODES_PER_TASK], self.correction) for i in range(0, len(visits), _NODES_PER_TASK)]
+        pace = self.pace(runner) if counts.any() else None
+        visits = [(self.node(node), count, [seed, 1, node]) for node, count in zip(nodes, counts, strict=True)]
+        tasks = [(visits[i : i + _NODES_PER_TASK], pace, balanced) for i in range(0, len(visits), _NODES_PER_TASK)]
         results = [result for part in runner.map(_visit_nodes, tasks, len(nodes), "Drawing") for result in part]
         self.known.update({int(node): moments for node, (moments, _) in zip(nodes, results, strict=True)})
         return [draws for _, draws in results]
 
 
-def _visit_nodes(laplace: Laplace, visits: list[tuple], correction: bool) -> list[tuple[Moments, Floats]]:
-    results, problem = [], laplace.problem
-    for theta, mode, moments, count, seed, balanced in visits:
-        point = laplace.restore(theta, mode)
-        moments = moments or node_moments(laplace, point, correction)
-        noise = np.random.default_rng(seed).standard_normal((count, len(mode)))
-        noise = _balance(noise) if balanced else noise
-        draws = point.factor.correlate(noise)
-        draws += problem.to_coordinates(moments.mean)
-        if count and len(moments.ridge_offset):
-            follow_ridges(laplace, point, moments.ridge_offset, draws)
-        results.append((moments, problem.to_latent(draws)))
+def _find_pace(laplace: Laplace, nodes: list[Node], most_steps: int) -> Pace:
+    return find_pace(laplace, [node.restore(laplace) for node in nodes], most_steps)
+
+
+def _visit_nodes(
+    laplace: Laplace, visits: list[tuple[Node, int, list[int]]], pace: Pace | None, balanced: bool
+) -> list[tuple[Moments, Floats]]:
+    results = []
+    # Steps are taken at all the nodes together. Without them, one factor at a time is kept.
+    for group in [visits] if pace else [[visit] for visit in visits]:
+        gaussians, rngs = [node.restore(laplace) for node, _, _ in group], [np.random.default_rng(v[2]) for v in group]
+        noises = [rng.standard_normal((v[1], laplace.problem.n_latent)) for rng, v in zip(rngs, group, strict=True)]
+        draws = draw(laplace, gaussians, [_balance(noise) if balanced else noise for noise in noises], pace, rngs[0])
+        results += [(one.moments, laplace.problem.to_latent(own)) for one, own in zip(gaussians, draws, strict=True)]
     return results
 
 

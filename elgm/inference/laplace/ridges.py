@@ -1,12 +1,13 @@
-"""Bends Gaussian draws along the curved ridges that precise normal observations make.
+"""Bends Gaussian draws along the curved ridges that observations of sums and products make.
 
-Observing f(x) with variance v ties x to a surface, of which a Gaussian knows only the tangent. With J the Jacobian of
+Observing f(x) with precision W ties x to a surface, of which a Gaussian knows only the tangent. With J the Jacobian of
 f at the mode, a draw x0 moves to the x that solves
 
-    x = x0 - inverse(H) J' u / v,    u = f(x) - f(mode) - J (x - mode) - offset
+    x = x0 - inverse(H) J' W u,    u = f(x) - f(mode) - J (x - mode) - offset
 
 which gives f(x) the spread of its linear part. The offset is the mean of the rest of u, as the mean correction has
-made that much of the move already.
+made that much of the move already. A draw that the move leaves where the exact density is negligible, because the
+ridge does not reach so far, starts again nearer the centre.
 """
 
 from collections.abc import Callable
@@ -22,56 +23,74 @@ _MOST_STEPS = 8
 _TOLERANCE = 0.03
 _STRIDES = (0.05, 2.0)
 _VALUES_PER_CHUNK = 2_000_000
+_RETREAT, _MOST_RETREATS = 0.8, 20
 
-Pull = Callable[[Floats], tuple[Floats, Floats]]
+Pull = Callable[[Floats], tuple[Floats, Floats, Floats]]
 
 
-def follow_ridges(laplace: Laplace, point: Point, offset: Floats, draws: Floats) -> None:
-    """Move rows of coordinates in place. The Laplace object must be at the point."""
-    ridges = _Ridges(laplace, point, offset)
-    if not (np.isfinite(ridges.weight).all() and np.isfinite(offset).all()):
-        return
-    pull = ridges.tabulated_pull() if len(offset) <= 2 * len(draws) else ridges.pull
-    size = max(1, _VALUES_PER_CHUNK // max(len(offset), len(point.mode)))
-    for start in range(0, len(draws), size):
-        _solve(ridges, pull, draws[start : start + size])
+def follow_ridges(
+    laplace: Laplace, point: Point, centre: Floats, offset: Floats, noise: Floats
+) -> tuple[Floats, Floats]:
+    """Rows of noise after the move, and the coordinates that they give."""
+    ridges, moved = _Ridges(laplace, point, offset), noise.copy()
+    pull = ridges.tabulated_pull() if len(offset) <= 2 * len(noise) else ridges.pull
+    draws, size = np.empty_like(noise), noise.shape[1]
+    # How far the exact energy may pass the Gaussian's: a few times the spread of either.
+    ceiling = point.energy + 0.5 * (noise**2).sum(axis=1) + 4 + 2 * np.sqrt(size) + 0.05 * size
+    for rows in np.array_split(np.arange(len(noise)), 1 + len(noise) * max(len(offset), size) // _VALUES_PER_CHUNK):
+        for retreat in range(_MOST_RETREATS):
+            if len(rows):
+                z = noise[rows] * _RETREAT**retreat
+                moved[rows], draws[rows] = _solve(ridges, pull, z, centre + point.factor.correlate(z))
+                rows = rows[~(ridges.energy(draws[rows]) < ceiling[rows])]
+    return moved, draws
 
 
 class _Ridges:
     """The observations' means near one mode. Every method takes a row for each draw."""
 
     def __init__(self, laplace: Laplace, point: Point, offset: Floats) -> None:
-        self._point, self._means = point, laplace.problem.ridge_means
-        self._tangent = linearise(self._means, laplace.workspace.partials)
+        self._point, self._problem = point, laplace.problem
+        laplace.energy(point.mode, point.theta)
+        self._tangent = linearise(self._problem.ridge_means, laplace.workspace.partials)
         self._state = new_state(self._tangent)
-        self._centre = laplace.workspace.read(self._means) + offset
-        self.weight = 1 / laplace.workspace.read(laplace.problem.ridge_variances)
+        self._centre = laplace.workspace.read(self._problem.ridge_means) + offset
+        [precision] = run_many(self._problem.ridge_precisions, self._inputs(point.mode[None]))
+        self._live = np.isfinite(self._centre + precision) & (precision > 0)
+        self.weight = np.where(self._live, precision, 0.0)
+
+    def energy(self, draws: Floats) -> Floats:
+        return run_many(self._problem.objective.program, self._inputs(draws))[:, 0]
 
     def deviation(self, draws: Floats) -> Floats:
-        theta = np.broadcast_to(self._point.theta, (len(draws), len(self._point.theta)))
-        return run_many(self._means, np.hstack([draws, theta])) - self._centre
+        return np.where(self._live, run_many(self._problem.ridge_means, self._inputs(draws)) - self._centre, 0.0)
 
     def linear_deviation(self, draws: Floats) -> Floats:
         return run_many(self._tangent, draws - self._point.mode)
 
-    def pull(self, misses: Floats) -> tuple[Floats, Floats]:
-        """The moves inverse(H) J' u / v, and J times them."""
-        moves = np.empty((len(misses), len(self._point.mode)))
-        for move, miss in zip(moves, misses, strict=True):
+    def pull(self, misses: Floats) -> tuple[Floats, Floats, Floats]:
+        """The moves inverse(H) J' W u as noise, the same in the coordinates, and J times them."""
+        forces = np.empty((len(misses), len(self._point.mode)))
+        for force, miss in zip(forces, misses, strict=True):
             backward(self._tangent, self._state, miss * self.weight)
-            move[:] = self._point.factor.solve(self._state.adjoint[: len(move)])
-        return moves, run_many(self._tangent, moves)
+            force[:] = self._state.adjoint[: len(force)]
+        noise = self._point.factor.whiten(forces)
+        moves = self._point.factor.correlate(noise)
+        return noise, moves, run_many(self._tangent, moves)
 
     def tabulated_pull(self) -> Pull:
         """The same, for one solve an observation instead of one a step."""
-        moves, changes = self.pull(np.eye(len(self.weight)))
-        return lambda misses: (misses @ moves, misses @ changes)
+        noise, moves, changes = self.pull(np.eye(len(self.weight)))
+        return lambda misses: (misses @ noise, misses @ moves, misses @ changes)
 
     def product(self, first: Floats, second: Floats) -> Floats:
         return (first * second) @ self.weight
 
+    def _inputs(self, draws: Floats) -> Floats:
+        return np.hstack([draws, np.broadcast_to(self._point.theta, (len(draws), len(self._point.theta)))])
 
-def _solve(ridges: _Ridges, pull: Pull, draws: Floats) -> None:
+
+def _solve(ridges: _Ridges, pull: Pull, noise: Floats, draws: Floats) -> tuple[Floats, Floats]:
     """Iterate on u with secant strides, and keep only the steps that help."""
     target = ridges.linear_deviation(draws)
     tolerance = _TOLERANCE * max(1.0, ridges.product(target, target).mean())
@@ -80,14 +99,15 @@ def _solve(ridges: _Ridges, pull: Pull, draws: Floats) -> None:
         error = ridges.product(miss, miss)
         rows = np.flatnonzero(np.isfinite(error) & (error > tolerance))
         if not len(rows):
-            return
+            break
         step = stride[rows] * miss[rows]
-        move, change = pull(step)
+        noise_move, move, change = pull(step)
         trial, trial_target = draws[rows] - move, target[rows] + step - change
         trial_miss = ridges.deviation(trial) - trial_target
         gain = miss[rows] - trial_miss
         ratio = np.nan_to_num(ridges.product(miss[rows], gain) / ridges.product(gain, gain), nan=0.25)
         stride[rows] = np.clip(stride[rows] * ratio[:, None], *_STRIDES)
         better = ridges.product(trial_miss, trial_miss) < error[rows]
-        for state, new in ((draws, trial), (target, trial_target), (miss, trial_miss)):
+        for state, new in (noise, noise[rows] - noise_move), (draws, trial), (target, trial_target), (miss, trial_miss):
             state[rows[better]] = new[better]
+    return noise, draws
