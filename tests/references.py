@@ -37,7 +37,7 @@ def reference_values(case):
 def score(fit, case, n_draws=4000):
     """The shared scorer's figures for the files that the command would write."""
     with tempfile.TemporaryDirectory() as folder:
-        write_results(summarise(fit, n_draws, with_fitted=False), Path(folder))
+        write_results(summarise(fit, n_draws), Path(folder))
         return runpy.run_path(str(shared_path("score.py")))["score"](Path(folder), shared_path("reference", case))
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from elgm.domains import DOMAINS
 from elgm.engine.arrays import Floats
-from elgm.inference.laplace.hamiltonian import step_seconds
 from elgm.inference.laplace.mixture import Mixture
 from elgm.inference.laplace.profiles import cumulative, hyper_marginals
 from elgm.posterior.base import LIMITS, Posterior
@@ -47,10 +46,8 @@ class MixturePosterior(Posterior):
         return dict(zip(("mean", "sd", "lower", "upper"), table.T, strict=True))
 
     def _draws_for_summary(self) -> Floats:
-        """The default draws, which a caller may well want next, or more where they cost little."""
-        pace = self.mixture.pace(self.runner)
-        is_quick = pace is not None and step_seconds(self.problem) * pace.n_steps * pace.n_trajectories < 2e-4
-        return self.draws(4000 if is_quick else 1000)[:, : self.problem.n_latent]
+        """The default draws, which a caller may well want next, or more for a model small enough for exact steps."""
+        return self.draws(3000 if self.mixture.pace(self.runner) else 1000)[:, : self.problem.n_latent]
 
 
 def _reconcile(draws: Floats, mean: Floats, sd: Floats, lower: Floats, upper: Floats) -> Floats:

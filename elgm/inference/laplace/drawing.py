@@ -11,7 +11,7 @@ from elgm.inference.laplace.hamiltonian import Pace, Walkers, step_seconds
 from elgm.inference.laplace.ridges import follow_ridges
 from elgm.inference.problem import Problem
 
-# Exact steps are taken only where they add little to 1,000 draws: in seconds of arithmetic, and in steps over all nodes.
+# Exact steps may add this much to 1,000 draws: in seconds of arithmetic, and in steps over all the nodes.
 _SECONDS_FOR_STEPS = 0.5
 _MOST_NODE_STEPS = 40_000
 _FEWEST_TRAJECTORIES, _FEWEST_STEPS = 3, 32

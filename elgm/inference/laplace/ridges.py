@@ -35,8 +35,8 @@ def follow_ridges(
     ridges, moved = _Ridges(laplace, point, offset), noise.copy()
     pull = ridges.tabulated_pull() if len(offset) <= 2 * len(noise) else ridges.pull
     draws, size = np.empty_like(noise), noise.shape[1]
-    # How far the exact energy may pass the Gaussian's: a few times the spread of either.
-    ceiling = point.energy + 0.5 * (noise**2).sum(axis=1) + 4 + 2 * np.sqrt(size) + 0.05 * size
+    # How far the exact energy may pass the Gaussian's. Draws that reach their ridges stay well within this.
+    ceiling = point.energy + 0.5 * (noise**2).sum(axis=1) + 0.5 * np.sqrt(size) + 0.05 * size
     for rows in np.array_split(np.arange(len(noise)), 1 + len(noise) * max(len(offset), size) // _VALUES_PER_CHUNK):
         for retreat in range(_MOST_RETREATS):
             if len(rows):
@@ -57,7 +57,7 @@ class _Ridges:
         self._centre = laplace.workspace.read(self._problem.ridge_means) + offset
         [precision] = run_many(self._problem.ridge_precisions, self._inputs(point.mode[None]))
         self._live = np.isfinite(self._centre + precision) & (precision > 0)
-        self.weight = np.where(self._live, precision, 0.0)
+        self.weight, self.offset = np.where(self._live, precision, 0.0), np.where(self._live, offset, 0.0)
 
     def energy(self, draws: Floats) -> Floats:
         return run_many(self._problem.objective.program, self._inputs(draws))[:, 0]
@@ -93,7 +93,7 @@ class _Ridges:
 def _solve(ridges: _Ridges, pull: Pull, noise: Floats, draws: Floats) -> tuple[Floats, Floats]:
     """Iterate on u with secant strides, and keep only the steps that help."""
     target = ridges.linear_deviation(draws)
-    tolerance = _TOLERANCE * max(1.0, ridges.product(target, target).mean())
+    tolerance = _TOLERANCE * max(1.0, ridges.product(target + ridges.offset, target + ridges.offset).mean())
     miss, stride = ridges.deviation(draws) - target, np.ones((len(draws), 1))
     for _ in range(_MOST_STEPS):
         error = ridges.product(miss, miss)
