@@ -7,6 +7,7 @@ from .effects.base import IID as IID
 from .effects.base import Effect as Effect
 from .effects.fixed import Intercept as Intercept
 from .effects.fixed import Linear as Linear
+from .effects.formula import Formula as Formula
 from .effects.spatial import BYM2 as BYM2
 from .effects.spatial import ICAR as ICAR
 from .effects.temporal import AR1 as AR1

@@ -14,6 +14,7 @@ from scipy import sparse, special
 
 from elgm.engine.tracing.autograd_rules import call_traced
 from elgm.engine.tracing.traced import Numeric, Traced
+from elgm.labels import locate
 from elgm.tables import Table, Tables, refuse
 from elgm.validation import brief, is_number
 
@@ -318,10 +319,18 @@ def _key_codes(here: Table, there: Table, by: Keys) -> tuple[np.ndarray, np.ndar
     """Number the keys of both tables alike."""
     code, n_keys = np.zeros(len(here) + len(there), dtype=np.int64), 1
     for own, other in _key_pairs(by).items():
-        part, labels = pd.factorize(np.concatenate([here.column(own).to_numpy(), there.column(other).to_numpy()]))
+        part, labels = pd.factorize(_side_by_side(here.column(own), there.column(other), here.describe(own)))
         code, distinct = pd.factorize(code * len(labels) + part)
         n_keys = len(distinct)
     return code[: len(here)], code[len(here) :], n_keys
+
+
+def _side_by_side(wanted: pd.Series, offered: pd.Series, source: str) -> np.ndarray:
+    """Both columns as one, in which a wanted key of another type is the offered key that it stands for."""
+    if wanted.dtype == offered.dtype and wanted.dtype != object and not isinstance(wanted.dtype, pd.CategoricalDtype):
+        return np.concatenate([wanted.to_numpy(), offered.to_numpy()])
+    codes, keys = pd.factorize(offered)
+    return np.concatenate([locate(keys, wanted, source), codes])
 
 
 def _group_totals(values: Traced, group: np.ndarray, n_groups: int) -> Traced:

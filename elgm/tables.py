@@ -1,15 +1,17 @@
 """Reading a model's columns from the user's tables, with errors that name the column and the row."""
 
+import warnings
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import TypeAlias, TypeGuard
+from dataclasses import dataclass, replace
+from typing import TypeAlias, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from elgm.engine.arrays import Floats
+from elgm.engine.arrays import Bools, Floats
+from elgm.frames import to_pandas
 from elgm.validation import brief
 
 TableLike: TypeAlias = pd.DataFrame | Mapping[Hashable, ArrayLike] | ArrayLike
@@ -18,21 +20,36 @@ Frames: TypeAlias = pd.DataFrame | dict[str, pd.DataFrame]
 Response: TypeAlias = pd.Series | pd.DataFrame | ArrayLike | None
 
 
+# Counts the changes to what a model makes of its data: default priors, categories and labels. A saved fit keeps its
+# own. In edition 1, priors ignored the covariates' units, Linear read only numbers, and labels matched only if equal.
+EDITION = 2
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
-    """One DataFrame. Its name is None where `X` is a single table."""
+    """One DataFrame, or the rows of it that are `used`. Its name is None where `X` is a single table."""
 
     name: str | None
     frame: pd.DataFrame
+    family: "Tables"
+    labelled: bool  # Whether the index is the user's own.
+    used: Bools | None = None
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.frame) if self.used is None else int(self.used.sum())
+
+    @property
+    def rows(self) -> pd.Index:
+        return self.frame.index if self.used is None else self.frame.index[self.used]
+
+    def where(self, used: Bools) -> "Table":
+        return self if used.all() else replace(self, used=used)
 
     def describe(self, column: Hashable) -> str:
         return f"column {column!r}" + ("" if self.name is None else f" of table {self.name!r}")
 
-    def column(self, name: Hashable, used: np.ndarray | None = None) -> pd.Series:
-        """A column with nothing missing, in all rows or in those marked as used."""
+    def column(self, name: Hashable) -> pd.Series:
+        """A column with nothing missing."""
         columns = self.frame.columns
         if not isinstance(name, Hashable):
             raise ValueError(
@@ -46,7 +63,7 @@ class Table:
         values = self.frame[name]
         if isinstance(values, pd.DataFrame):
             raise ValueError(f"X has {self.describe(name)} twice. Rename or drop one.")
-        values = values if used is None else values[used]
+        values = values if self.used is None else values[self.used]
         refuse(values.isna().to_numpy(), values, self.describe(name), "is missing (NaN). Fill it in or drop the row")
         return values
 
@@ -65,7 +82,7 @@ def as_numbers(values: pd.Series, source: str) -> Floats:
     except ValueError:
         numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(dtype=np.float64)
         if np.isnan(numbers).all():
-            refuse(np.isnan(numbers), values, source, "is not a number. Code categories as 0/1 columns, or use IID")
+            refuse(np.isnan(numbers), values, source, "is not a number. For categories, use Formula, Linear or IID")
     refuse(~np.isfinite(numbers), values, source, "must be a finite number, not NaN, inf or text")
     return numbers
 
@@ -80,16 +97,15 @@ def refuse(bad: np.ndarray, values: pd.Series, source: str, fault: str) -> None:
 
 
 class Tables:
-    """The user's `X`: a DataFrame, an array whose columns are named by position, or a mapping of DataFrames."""
+    """The user's `X`: a data frame of any library, an array whose columns are named by position, or a mapping."""
 
-    def __init__(self, X: Data) -> None:
-        self.data: Frames
-        if isinstance(X, Mapping) and not sparse.issparse(X) and not _holds_columns(X):
-            self.data = {name: _frame(x) for name, x in X.items()}
-        else:
-            self.data = _frame(X)
-        frames = self.data if isinstance(self.data, dict) else {None: self.data}
-        self._tables = {name: Table(name, frame) for name, frame in frames.items()}
+    def __init__(self, X: Data, edition: int = EDITION) -> None:
+        self.edition = edition
+        several = isinstance(X, Mapping) and not sparse.issparse(X) and not _holds_columns(X)
+        given = cast(Mapping[str | None, object], X if several else {None: X})
+        self._tables = {name: Table(name, _frame(x), self, _has_index(x)) for name, x in given.items()}
+        frames = {name: table.frame for name, table in self._tables.items()}
+        self.data = cast(Frames, frames if several else frames[None])
 
     def __getitem__(self, name: str | None) -> Table:
         if name in self._tables:
@@ -104,20 +120,56 @@ class Tables:
         raise ValueError(f"X has no table {name!r}. It has {list(self._tables)}.")
 
 
+def as_frame(y: object) -> pd.DataFrame:
+    """Responses of any library, with their names and categories."""
+    y = to_pandas(y)
+    labelled = isinstance(y, pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray)
+    return pd.DataFrame(y if labelled else np.atleast_1d(np.asarray(y)))
+
+
+def warn_if_shuffled(values: object, table: Table, argument: str) -> None:
+    """Rows are matched by position, as in scikit-learn, so say when their labels would match them otherwise."""
+    if not (table.labelled and isinstance(values, pd.Series | pd.DataFrame)) or values.index.equals(table.rows):
+        return
+    own, rows = values.index, table.rows
+    if len(own) == len(rows) and own.isin(rows).all() and rows.isin(own).all():
+        moved = [(a, b) for a, b in zip(own.tolist(), rows.tolist(), strict=True) if a != b][:1]
+        for label, row in moved:
+            warnings.warn(
+                f"The index of {argument} has the labels of X's in another order. Rows are matched by position, so "
+                f"row {row!r} of X gets the value labelled {label!r}. To match by label, pass {argument}.loc[X.index]; "
+                f"to match by position, {argument}.to_numpy().",
+                stacklevel=2,
+            )
+
+
+def _has_index(X: object) -> bool:
+    columns = X.values() if isinstance(X, Mapping) and not sparse.issparse(X) else [X]
+    return any(isinstance(column, pd.DataFrame | pd.Series) for column in columns)
+
+
 def _holds_columns(X: object) -> TypeGuard[Mapping[Hashable, Floats]]:
-    return isinstance(X, Mapping) and bool(X) and all(np.ndim(value) == 1 for value in X.values())
+    return isinstance(X, Mapping) and bool(X) and all(map(_is_column, X.values()))
+
+
+def _is_column(value: object) -> bool:
+    return not hasattr(value, "columns") and np.ndim(to_pandas(value)) == 1  # type: ignore[arg-type]
 
 
 def _frame(X: object) -> pd.DataFrame:
-    if isinstance(X, pd.DataFrame):
-        return X.copy()
     if sparse.issparse(X):
         raise TypeError("Sparse input is not supported: pass X as a DataFrame or a dense array.")
+    if isinstance(frame := to_pandas(X), pd.DataFrame):
+        return frame.copy()
     if _holds_columns(X):
         lengths = {name: len(values) for name, values in X.items()}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns of X must be equally long, but their lengths are {lengths}.")
-        return pd.DataFrame(dict(X))
+        own = {name: to_pandas(values) for name, values in X.items()}
+        # Only pandas's own series have labels by which to align.
+        return pd.DataFrame({name: x if x is X[name] else pd.Series(x).array for name, x in own.items()})
+    if getattr(getattr(X, "dtype", None), "names", None) or (isinstance(X, list) and X and isinstance(X[0], Mapping)):
+        return pd.DataFrame(X)
     array = np.array(X)
     if array.ndim != 2:
         raise ValueError(

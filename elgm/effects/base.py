@@ -1,21 +1,28 @@
 """What every effect provides, and the base class of effects indexed by a column."""
 
+import itertools
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from elgm.effects.constraints import Basis
-from elgm.engine.arrays import Floats, Ints
-from elgm.engine.tracing.traced import Array
+from elgm.covariates import Design, column_name, numbers, row_products, typical_size
+from elgm.effects.constraints import Basis, Sums, constraint_basis
+from elgm.engine.arrays import Bools, Floats, Ints
+from elgm.engine.tracing.traced import Array, Numeric, Traced
 from elgm.expressions import Expression
 from elgm.hyperparameters import Block, PriorOrNumber
+from elgm.labels import as_labels, distinct, label_text, locate, warn_of_near_misses
 from elgm.maths import normal_log_density
+from elgm.matrices import times
 from elgm.tables import Table, refuse
+
+# Each hyperparameter's draws, shaped to broadcast over draws, replicates and levels.
+Draws = dict[str, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +32,7 @@ class Layout:
     levels: pd.Index
     replicates: pd.Index | None = None
     n_parts: int = 1
-    unit: float = 1.0
+    unit: float = 1.0  # The size of an element that has a typical effect on the response.
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -34,6 +41,29 @@ class Layout:
     @property
     def size(self) -> int:
         return int(np.prod(self.shape))
+
+
+class Slot(NamedTuple):
+    """One hyperparameter of a block: what it is given, its range and its typical size."""
+
+    prior: PriorOrNumber
+    domain: str
+    unit: float
+    is_default: bool
+    # For a partial correlation of i and j: for each term that it is conditioned on, that term's slots with i and j.
+    given: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def of(cls, block: Block, argument: str, unit: float) -> "Slot":
+        return cls(block._prior(argument, unit), block.domains[argument], unit, getattr(block, argument) is None)
+
+
+class Contrasts(NamedTuple):
+    """A prior whose precision matrix is D' diag(precision) D, where `values` is D applied to each replicate."""
+
+    values: Array
+    precision: Array
+    log_determinant: Numeric
 
 
 class Latent(Expression, Block):
@@ -48,20 +78,39 @@ class Latent(Expression, Block):
     def _element_names(self, name: str, layout: Layout) -> list[str]:
         raise NotImplementedError
 
-    def _design(self, layout: Layout, table: Table) -> sparse.csr_array:
+    def _design(self, layout: Layout, table: Table) -> Design:
         """The matrix that takes the elements of the first part to the table's rows."""
         raise NotImplementedError
+
+    def _slots(self, layout: Layout) -> dict[str, Slot]:
+        """The hyperparameters, under the names by which `_log_prior` reads them."""
+        return {argument: Slot.of(self, argument, self._typical(argument, layout)) for argument in self.domains}
+
+    def _typical(self, argument: str, layout: Layout) -> float:
+        return layout.unit
+
+    def _settings(self) -> list[object]:
+        """Whatever was given for a hyperparameter, so that named ones can be found without data."""
+        return [getattr(self, argument) for argument in self.domains]
 
     def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         raise NotImplementedError
 
-    def _basis(self, layout: Layout) -> Basis | None:
-        """Coordinates for the levels of the last part, where its prior reads a sum that would make them dense."""
+    def _sums(self, layout: Layout) -> Sums | None:
+        """The sums over the levels of the last part that its prior reads, and that would make them dense."""
         return None
 
+    def _basis(self, layout: Layout) -> Basis | None:
+        sums = self._sums(layout)
+        return None if sums is None else constraint_basis(*sums)
+
     def _widen(self, layout: Layout, tables: list[Table]) -> Layout:
-        """The layout with what new data adds, after what was fitted."""
+        """The layout with what new data adds."""
         return layout
+
+    def _doubts(self, name: str, layout: Layout, hyperparameters: dict[str, float]) -> list[str]:
+        """Warnings for a fit whose hyperparameters have this mode."""
+        return []
 
 
 class Effect(Latent):
@@ -75,8 +124,8 @@ class Effect(Latent):
     column : str
         The column whose values are the levels.
     sigma : Prior, Hyperparameter or float, optional
-        The standard deviation. The default is HalfNormal(2.5), in units of the response's spread for a linear
-        Gaussian model.
+        The standard deviation. The default is HalfNormal(2.5), divided by the size of `slope`, and in units of the
+        response's spread for a linear Gaussian model.
     slope : str, optional
         A numeric column that multiplies the effect, which makes it a random slope. Rows where it is 0 need no level.
     replicate : str, optional
@@ -115,69 +164,113 @@ class Effect(Latent):
             "Define its `extend` method."
         )
 
-    def _draw_replicates(
-        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hyperparameters: dict[str, Floats]
-    ) -> Floats:
-        """Draws from the prior at the fitted levels, for `shape` = (draws, new replicates)."""
-        return self.extend(np.zeros((*shape, 0)), layout.levels[:0], layout.levels, rng, **hyperparameters)
-
     def _default_name(self) -> str:
-        return ":".join(_column_name(column) for column in (self.column, self.slope) if column is not None)
+        return ":".join(column_name(column) for column in (self.column, self.slope) if column is not None)
 
-    def _levels(self, columns: list[tuple[pd.Series, str]]) -> pd.Index:
-        return distinct([values for values, _ in columns])
+    def _coordinates(self) -> list[Hashable]:
+        """The numeric columns of which this is a continuous function, if it is one."""
+        return []
 
-    def _locate(self, levels: pd.Index, values: pd.Series, source: str) -> Ints:
-        """Each value's position among the levels, or -1 where it is a new level that may be predicted."""
-        return levels.get_indexer(values.to_numpy())
-
-    def _used(self, table: Table) -> tuple[np.ndarray, Floats]:
-        weight = np.ones(len(table)) if self.slope is None else table.numbers(self.slope)
-        return weight != 0, weight
-
-    def _read(self, column: Hashable, tables: list[Table]) -> list[tuple[pd.Series, str]]:
-        return [(table.column(column, self._used(table)[0]), table.describe(column)) for table in tables]
-
-    def _lay_out(self, tables: list[Table], unit: float) -> Layout:
-        columns = self._read(self.column, tables)
-        if not any(len(values) for values, _ in columns):
-            raise ValueError(f"{self!r} applies to no row. Leave it out of the model.")
-        replicates = None
-        if self.replicate is not None:
-            replicates = distinct([values for values, _ in self._read(self.replicate, tables)])
-        return Layout(self._levels(columns), replicates, len(self._part_names("")), unit)
-
-    def _widen(self, layout: Layout, tables: list[Table]) -> Layout:
-        columns = self._read(self.column, tables)
-        unseen = [(values[self._locate(layout.levels, values, source) < 0], source) for values, source in columns]
-        new = _new_labels(unseen, layout.levels)
-        levels, replicates = layout.levels.append(new) if len(new) else layout.levels, layout.replicates
-        if replicates is not None:
-            unseen = [
-                (values[~values.isin(replicates)], source) for values, source in self._read(self.replicate, tables)
-            ]
-            replicates = replicates.append(_new_labels(unseen, replicates))
-        return Layout(levels, replicates, layout.n_parts, layout.unit)
+    def _axes(self, layout: Layout) -> list[tuple[Hashable, pd.Index]]:
+        """The columns and labels whose product, in this order, makes the elements of one part."""
+        replicates = [] if layout.replicates is None else [(self.replicate, layout.replicates)]
+        return [*replicates, *self._level_axes(layout)]
 
     def _element_names(self, name: str, layout: Layout) -> list[str]:
-        labels = [_label(level) for level in layout.levels]
-        if layout.replicates is not None:
-            labels = [f"{_label(group)},{label}" for group in layout.replicates for label in labels]
-        return [f"{part}[{label}]" for part in self._part_names(name) for label in labels]
+        labels = list(itertools.product(*([label_text(x) for x in axis] for _, axis in self._axes(layout))))
+        return [f"{part}[{','.join(label)}]" for part in self._part_names(name) for label in labels]
 
-    def _design(self, layout: Layout, table: Table) -> sparse.csr_array:
+    def _used(self, table: Table) -> tuple[Bools, Floats]:
+        weight = np.ones(len(table)) if self.slope is None else numbers(table, self.slope)
+        return weight != 0, weight
+
+    def _lay_out(self, tables: list[Table], unit: float) -> Layout:
+        weights = [self._used(table)[1] for table in tables]
+        tables = [table.where(weight != 0) for table, weight in zip(tables, weights, strict=True)]
+        if not any(map(len, tables)):
+            raise ValueError(f"{self!r} applies to no row. Leave it out of the model.")
+        if tables[0].family.edition > 1:
+            unit /= typical_size(np.concatenate(weights))
+        replicates = None if self.replicate is None else _labels(read(self.replicate, tables), tables)
+        return replace(self._lay_out_levels(tables, unit), replicates=replicates)
+
+    def _widen(self, layout: Layout, tables: list[Table]) -> Layout:
+        tables = [table.where(self._used(table)[0]) for table in tables]
+        if (replicates := layout.replicates) is not None:
+            columns = read(self.replicate, tables)
+            replicates = _with_new(replicates, [(x[locate(replicates, x, place) < 0], place) for x, place in columns])
+        return replace(self._widen_levels(layout, tables), replicates=replicates)
+
+    def _design(self, layout: Layout, table: Table) -> Design:
         used, weight = self._used(table)
-        [(values, source)] = self._read(self.column, [table])
-        element = self._locate(layout.levels, values, source)
-        refuse(element < 0, values, source, f"is not a level of this {type(self).__name__} effect")
+        table, rows = table.where(used), np.flatnonzero(used)
+        design = self._level_design(layout, table)
         if layout.replicates is not None:
-            groups = table.column(self.replicate, used).to_numpy()
-            element = element + len(layout.levels) * layout.replicates.get_indexer(groups)
-        shape = (len(table), layout.size // layout.n_parts)
-        return sparse.csr_array((weight[used], (np.flatnonzero(used), element)), shape=shape)
+            [column] = read(self.replicate, [table])
+            design = row_products(indicators(locate(layout.replicates, *column), len(layout.replicates)), design)
+        if self.slope is None:
+            return design
+        return sparse.csr_array((weight[used], (rows, np.arange(len(rows)))), shape=(len(used), len(rows))) @ design
 
     def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         return anp.sum(self.log_density(parts[0], layout.levels, **hyperparameters))
+
+    def _extend(self, values: Floats, old: Layout, new: Layout, rng: np.random.Generator, hypers: Draws) -> Floats:
+        """Draws of the elements of a widened layout, from rows of those that were fitted."""
+        block = values.reshape(len(values), *old.shape)[:, 0]
+        if (n_added := new.shape[1] - old.shape[1]) > 0:
+            block = np.concatenate([block, self._draw_replicates((len(values), n_added), old, rng, hypers)], axis=1)
+        if new.shape[2] > old.shape[2]:
+            block = self._extend_levels(block, old, new, rng, hypers)
+        if block.shape[1:] != new.shape[1:]:
+            raise ValueError(
+                f"{type(self).__name__}.extend must return one value for each draw, replicate and new level."
+            )
+        return np.hstack([block.reshape(len(values), -1), np.zeros((len(values), new.size - block[0].size))])
+
+    # What follows concerns one replicate with no slope. Its tables hold only the rows to which the effect applies.
+
+    def _lay_out_levels(self, tables: list[Table], unit: float) -> Layout:
+        return Layout(self._levels(read(self.column, tables), tables), None, len(self._part_names("")), unit)
+
+    def _levels(self, columns: list[tuple[pd.Series, str]], tables: list[Table]) -> pd.Index:
+        return _labels(columns, tables)
+
+    def _level_axes(self, layout: Layout) -> list[tuple[Hashable, pd.Index]]:
+        return [(self.column, layout.levels)]
+
+    def _locate(self, levels: pd.Index, values: pd.Series, source: str) -> Ints:
+        """Each value's position among the levels, or -1 where it is a new level that may be predicted."""
+        return locate(levels, values, source)
+
+    def _widen_levels(self, layout: Layout, tables: list[Table]) -> Layout:
+        unseen = [(x[self._locate(layout.levels, x, place) < 0], place) for x, place in read(self.column, tables)]
+        return replace(layout, levels=_with_new(layout.levels, unseen))
+
+    def _level_design(self, layout: Layout, table: Table) -> sparse.csr_array:
+        [(values, source)] = read(self.column, [table])
+        element = self._locate(layout.levels, values, source)
+        refuse(element < 0, values, source, f"is not a level of this {type(self).__name__} effect")
+        return indicators(element, len(layout.levels))
+
+    def _contrasts(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Contrasts | None:
+        """The prior as a sum of squares, where it has that form. `Separable` needs it of one of its factors."""
+        return None
+
+    def _draw_replicates(
+        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hypers: Draws
+    ) -> Floats:
+        """Draws from the prior at the fitted levels, for `shape` = (draws, new replicates).
+
+        Here and in `extend`, all noise is `rng.standard_normal((*shape, n))`, which `Separable` correlates.
+        """
+        return self.extend(np.zeros((*shape, 0)), layout.levels[:0], layout.levels, rng, **hypers)
+
+    def _extend_levels(
+        self, block: Floats, old: Layout, new: Layout, rng: np.random.Generator, hypers: Draws
+    ) -> Floats:
+        added = self.extend(block, old.levels, new.levels[len(old.levels) :], rng, **hypers)
+        return np.concatenate([block, added], axis=2)
 
 
 class IID(Effect):
@@ -198,29 +291,31 @@ class IID(Effect):
     ) -> Floats:
         return sigma * rng.standard_normal((*values.shape[:-1], len(new)))
 
-
-def distinct(columns: list[pd.Series]) -> pd.Index:
-    """The values that occur, in an order that does not depend on the rows'."""
-    found = [values.drop_duplicates().astype(object) for values in columns]
-    labels = pd.Index(pd.concat(found).drop_duplicates().tolist(), tupleize_cols=False)
-    try:
-        return labels.sort_values()
-    except TypeError:
-        return labels.sort_values(key=lambda index: index.map(repr))
+    def _contrasts(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Contrasts:
+        size, sigma = len(layout.levels), hyperparameters["sigma"]
+        return Contrasts(parts[0], np.ones(size) * sigma**-2, -2 * size * anp.log(sigma))
 
 
-def _new_labels(unseen: list[tuple[pd.Series, str]], fitted: pd.Index) -> pd.Index:
-    """The distinct labels, unless one is a fitted label in another type, as when numbers are read back as text."""
+def read(column: Hashable, tables: list[Table]) -> list[tuple[pd.Series, str]]:
+    """A column of each table, with how to name it in an error."""
+    return [(table.column(column), table.describe(column)) for table in tables]
+
+
+def indicators(positions: Ints, size: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(positions)), positions, np.arange(len(positions) + 1)), (len(positions), size))
+
+
+def contrast(values: Array, matrix: sparse.csr_array) -> Array:
+    """`matrix` applied along the last axis. Unshared, so that a constraint's sum folds down to its one coordinate."""
+    return values.mix(matrix, share=False) if isinstance(values, Traced) else times(values, matrix.T)
+
+
+def _labels(columns: list[tuple[pd.Series, str]], tables: list[Table]) -> pd.Index:
+    return distinct([values for values, _ in columns], loosely=tables[0].family.edition > 1)
+
+
+def _with_new(fitted: pd.Index, unseen: list[tuple[pd.Series, str]]) -> pd.Index:
     for values, source in unseen:
-        if len(values):
-            disguised = values.astype(object).map(_label).isin([_label(level) for level in fitted]).to_numpy()
-            refuse(disguised, values, source, "has another type than in the training data. Convert the column")
-    return distinct([values for values, _ in unseen])
-
-
-def _column_name(column: Hashable) -> str:
-    return column if isinstance(column, str) else f"x{column!s:.40}"
-
-
-def _label(level: Hashable) -> str:
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
+        warn_of_near_misses(fitted, values, source)
+    new = distinct([values for values, _ in unseen])
+    return as_labels([*fitted, *new]) if len(new) else fitted

@@ -19,6 +19,17 @@ from elgm.engine.arrays import Ints
 _LARGEST_DENSE_GROUP = 64
 
 
+class Sums(NamedTuple):
+    """Groups of a graph's nodes, each of which sums to zero."""
+
+    links: sparse.csr_array
+    groups: list[Ints]
+
+    @classmethod
+    def along_line(cls, size: int) -> "Sums":
+        return cls(sparse.eye_array(size, k=min(1, size - 1), format="csr"), [np.arange(size)])
+
+
 class Basis(NamedTuple):
     """Elements are `matrix @ coordinates`. `log_volume` is the log of the matrix's absolute determinant."""
 
@@ -37,9 +48,9 @@ def constraint_sd(size: int) -> float:
     return 0.001 * size
 
 
-def constraint_basis(links: sparse.csr_array, groups: list[Ints]) -> Basis | None:
+def constraint_basis(links: sparse.csr_array, groups: list[Ints], largest: int = _LARGEST_DENSE_GROUP) -> Basis | None:
     """A basis for a graph's nodes in which each large group's sum is one coordinate, or None if no group is large."""
-    large = [group for group in groups if len(group) > _LARGEST_DENSE_GROUP]
+    large = [group for group in groups if len(group) > largest]
     if not large:
         return None
     rest = np.setdiff1d(np.arange(links.shape[0]), np.concatenate(large))

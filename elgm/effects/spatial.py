@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from elgm.effects.base import Effect, Layout
-from elgm.effects.constraints import Basis, constraint_basis, constraint_sd
+from elgm.effects.base import Contrasts, Draws, Effect, Layout, contrast
+from elgm.effects.constraints import Sums, constraint_sd
 from elgm.engine.arrays import Floats, Ints
-from elgm.engine.tracing.traced import Array, Numeric, Traced
+from elgm.engine.tracing.traced import Array, Numeric
 from elgm.geometry.graph import Graph
 from elgm.hyperparameters import PriorOrNumber
 from elgm.maths import LOG_2PI, normal_log_density
 from elgm.priors import Beta, PCMixing
-from elgm.tables import refuse
+from elgm.tables import Table, refuse
 
 
 class ICAR(Effect):
@@ -50,7 +50,7 @@ class ICAR(Effect):
     def log_density(self, values: Array, levels: pd.Index, sigma: Array) -> Array:
         return self._structured_log_density(values, sigma)
 
-    def _levels(self, columns: list[tuple[pd.Series, str]]) -> pd.Index:
+    def _levels(self, columns: list[tuple[pd.Series, str]], tables: list[Table]) -> pd.Index:
         if not isinstance(self.graph, Graph):
             raise ValueError(f"{type(self).__name__}'s `graph` must be a Graph. Make one with Graph.from_edges(pairs).")
         return pd.Index(self.graph.nodes, tupleize_cols=False)
@@ -61,7 +61,7 @@ class ICAR(Effect):
         return found
 
     def _draw_replicates(
-        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hyperparameters: dict[str, Floats]
+        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hypers: Draws
     ) -> Floats:
         from scipy.sparse.linalg import splu
 
@@ -70,8 +70,8 @@ class ICAR(Effect):
         # Least squares on white noise, as an augmented system: the constraints would make the normal equations dense.
         system = sparse.block_array([[sparse.eye_array(root.shape[0]), root], [root.T, None]], format="csc")
         noise = np.zeros((system.shape[0], shape[0] * shape[1]))
-        noise[: root.shape[0]] = rng.standard_normal((root.shape[0], noise.shape[1]))
-        return hyperparameters["sigma"] * splu(system).solve(noise)[root.shape[0] :].T.reshape(*shape, -1)
+        noise[: root.shape[0]] = rng.standard_normal((*shape, root.shape[0])).reshape(-1, root.shape[0]).T
+        return hypers["sigma"] * splu(system).solve(noise)[root.shape[0] :].T.reshape(*shape, -1)
 
     def _summed_groups(self) -> list[Ints]:
         connected = [members for members in self.graph._members if len(members) > 1]
@@ -84,8 +84,13 @@ class ICAR(Effect):
             )
         return connected if self.constraint == "component" else [np.arange(len(self.graph.nodes))]
 
-    def _basis(self, layout: Layout) -> Basis | None:
-        return constraint_basis(self.graph._laplacian, self._summed_groups())
+    def _sums(self, layout: Layout) -> Sums:
+        return Sums(self.graph._laplacian, self._summed_groups())
+
+    def _contrasts(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Contrasts:
+        (matrix, log_determinant), sigma = self._whitening(), hyperparameters["sigma"]
+        precision = self._row_precisions(matrix.shape[0]) * sigma**-2
+        return Contrasts(contrast(parts[0], matrix), precision, log_determinant - 2 * matrix.shape[1] * anp.log(sigma))
 
     def _whitening(self) -> tuple[sparse.csr_array, float]:
         """A matrix D with precision D'D (a row for each edge, island and constraint), and its log determinant."""
@@ -105,11 +110,7 @@ class ICAR(Effect):
 
     def _structured_log_density(self, values: Array, sigma: Numeric) -> Array:
         contrasts, log_determinant = self._whitening()
-        if isinstance(values, Traced):
-            # Unshared, so that a constraint's sum folds down to the one coordinate that it is.
-            white = values.mix(contrasts, share=False)
-        else:
-            white = anp.dot(values, contrasts.toarray().T)
+        white = contrast(values, contrasts)
         # The constraints' weights come last, so that their sums are of unit weights and cancel exactly.
         squares = anp.sum((white / sigma) ** 2 * self._row_precisions(contrasts.shape[0]), axis=-1)
         return 0.5 * (log_determinant - squares) - contrasts.shape[1] * (anp.log(sigma) + 0.5 * LOG_2PI)
@@ -155,11 +156,20 @@ class BYM2(ICAR):
         return super()._prior(argument, unit)
 
     def _draw_replicates(
-        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hyperparameters: dict[str, Floats]
+        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hypers: Draws
     ) -> Floats:
-        structured, mixing = super()._draw_replicates(shape, layout, rng, hyperparameters), hyperparameters["mixing"]
-        noise = hyperparameters["sigma"] * rng.standard_normal(structured.shape)
+        structured, mixing = super()._draw_replicates(shape, layout, rng, hypers), hypers["mixing"]
+        noise = hypers["sigma"] * rng.standard_normal(structured.shape)
         return mixing**0.5 * structured + (1 - mixing) ** 0.5 * noise
+
+    def _contrasts(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Contrasts:
+        sigma, mixing, size = hyperparameters["sigma"], hyperparameters["mixing"], len(layout.levels)
+        structured, precision = super()._contrasts(parts[1:], layout, {"sigma": np.ones(1)}), sigma**-2 / (1 - mixing)
+        return Contrasts(
+            anp.concatenate([parts[0] - sigma * mixing**0.5 * parts[1], structured.values], axis=-1),
+            anp.concatenate([np.ones(size) * precision, structured.precision]),
+            structured.log_determinant + size * anp.log(precision),
+        )
 
     def _part_names(self, name: str) -> list[str]:
         return [name, self.structured_name or f"{name}.structured"]

@@ -6,16 +6,16 @@ from typing import ClassVar
 import autograd.numpy as anp
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from elgm.effects.base import Effect, Layout, distinct
-from elgm.effects.constraints import Basis, constraint_basis, constraint_sd
+from elgm.effects.base import Draws, Effect, Layout
+from elgm.effects.constraints import Sums, constraint_sd
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.tracing.traced import Array
 from elgm.hyperparameters import PriorOrNumber
+from elgm.labels import distinct, locate
 from elgm.maths import normal_log_density
 from elgm.priors import Normal, Unconstrained
-from elgm.tables import as_numbers, refuse
+from elgm.tables import Table, as_numbers, refuse
 
 _MOST_STEPS = 1_000_000
 _MOST_DRAWN_STEPS = 100_000_000
@@ -40,7 +40,7 @@ class _Ordered(Effect):
         self.step = step
         self.levels = levels
 
-    def _levels(self, columns: list[tuple[pd.Series, str]]) -> pd.Index:
+    def _levels(self, columns: list[tuple[pd.Series, str]], tables: list[Table]) -> pd.Index:
         first, source = columns[0]
         labels = self.levels
         if labels is None and isinstance(first.dtype, pd.CategoricalDtype) and first.dtype.ordered:
@@ -80,7 +80,7 @@ class _Ordered(Effect):
 
     def _locate(self, levels: pd.Index, values: pd.Series, source: str) -> Ints:
         if isinstance(levels, pd.CategoricalIndex):
-            found = levels.categories.get_indexer(values.to_numpy())
+            found = locate(levels.categories, values, source)
             refuse(found < 0, values, source, f"is not among the levels {list(levels)!r:.200}. Add it to them")
             return found
         places, first = np.unique(self._positions(levels), return_index=True)
@@ -170,9 +170,8 @@ class _RandomWalk(_Ordered):
             raise ValueError(f"{self!r} spans {steps[-1]} steps, each a latent value. Set a larger `step=`.")
         return np.arange(steps[-1] + 1)
 
-    def _basis(self, layout: Layout) -> Basis | None:
-        size = len(layout.levels)
-        return constraint_basis(sparse.eye_array(size, k=min(1, size - 1), format="csr"), [np.arange(size)])
+    def _sums(self, layout: Layout) -> Sums:
+        return Sums.along_line(len(layout.levels))
 
     def _step_sd(self, size: int) -> float:
         """The sd of the differences at which the variances, polynomial trend removed, have geometric mean 1."""
@@ -208,10 +207,10 @@ class _RandomWalk(_Ordered):
         return np.concatenate([before, values, after], axis=-1)[..., places + before.shape[-1]]
 
     def _draw_replicates(
-        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hyperparameters: dict[str, Floats]
+        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hypers: Draws
     ) -> Floats:
         size = len(layout.levels)
-        walk = self._walk_on(np.zeros((*shape, 2)), size, hyperparameters["sigma"] * self._step_sd(size), rng)
+        walk = self._walk_on(np.zeros((*shape, 2)), size, hypers["sigma"] * self._step_sd(size), rng)
         if self._order == 2:
             change = _TREND_SD * layout.unit * rng.standard_normal((*shape, 1))
             walk += (change - (walk[..., -1:] - walk[..., :1])) * np.linspace(0, 1, size)

@@ -24,7 +24,7 @@ from elgm.inference.problem import Problem
 from elgm.model.compilation import compile_with_ranges
 from elgm.model.model import Model, bind
 from elgm.posterior.base import PREDICTION_DRAWS, Mode, Posterior
-from elgm.tables import Data, Response, Tables
+from elgm.tables import Data, Response, Tables, warn_if_shuffled
 from elgm.validation import Seed, as_seed, check_count
 
 
@@ -176,7 +176,10 @@ class Estimator(RegressorMixin, BaseEstimator):
     def score(self, X: Data, y: Response = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean over observations of the log posterior predictive density."""
         check_is_fitted(self)
-        parts = self.posterior_.log_likelihoods(self._new_tables(X), y)
+        tables = self._new_tables(X)
+        if isinstance(tables.data, pd.DataFrame):
+            warn_if_shuffled(sample_weight, tables[None], "sample_weight")
+        parts = self.posterior_.log_likelihoods(tables, y)
         each = np.concatenate([special.logsumexp(part, axis=0) - np.log(len(part)) for part in parts])
         if sample_weight is not None and np.shape(sample_weight) != each.shape:
             raise ValueError(f"sample_weight must have one value for each of the {len(each)} observations.")
@@ -223,19 +226,19 @@ class Estimator(RegressorMixin, BaseEstimator):
 
     def _new_tables(self, X: Data) -> Tables:
         tables, fitted = Tables(X), self.X_fit_
-        if (
-            isinstance(fitted, pd.DataFrame)
-            and not isinstance(X, pd.DataFrame)
-            and isinstance(tables.data, pd.DataFrame)
-        ):
-            unnamed = isinstance(tables.data.columns, pd.RangeIndex)
-            if unnamed and tables.data.shape[1] != fitted.shape[1]:
-                raise ValueError(
-                    f"X has {tables.data.shape[1]} features, but {type(self).__name__} is expecting "
-                    f"{fitted.shape[1]} features as input."
-                )
-            return Tables(tables.data.set_axis(fitted.columns, axis=1)) if unnamed else tables
-        return tables
+        if not (isinstance(fitted, pd.DataFrame) and isinstance(new := tables.data, pd.DataFrame)):
+            return tables
+        if isinstance(X, pd.DataFrame) or not isinstance(new.columns, pd.RangeIndex):
+            return tables
+        if new.shape[1] != fitted.shape[1]:
+            raise ValueError(
+                f"X has {new.shape[1]} features, but {type(self).__name__} is expecting {fitted.shape[1]} features "
+                "as input."
+            )
+        if hasattr(self, "feature_names_in_"):
+            message = f"X does not have valid feature names, so its columns are read as {list(fitted.columns)!r:.200}."
+            warnings.warn(message, stacklevel=3)
+        return Tables(new.set_axis(fitted.columns, axis=1))
 
 
 def publish(fit: Estimator, posterior: Posterior, results: Mapping[str, object]) -> None:

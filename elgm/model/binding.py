@@ -3,20 +3,19 @@
 from typing import cast
 
 import numpy as np
-import pandas as pd
 
 from elgm.domains import DOMAINS
-from elgm.effects.base import Latent, Layout
-from elgm.effects.fixed import Fixed, Linear
+from elgm.effects.base import Layout, Slot
+from elgm.effects.fixed import Linear
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing.traced import Alike
-from elgm.expressions import Expression, Operation, Placed, compute
+from elgm.expressions import Expression, compute
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.base import Likelihood, Observed
-from elgm.likelihoods.gaussian import Gaussian
-from elgm.model.parameters import Hyper, Parameters, block_hyper, named_hyper
-from elgm.model.structure import Structure, walk
-from elgm.tables import Response, Table, Tables, as_numbers
+from elgm.model.parameters import Hyper, Parameters, named_hyper, slot_hyper
+from elgm.model.structure import Structure
+from elgm.model.units import find_units
+from elgm.tables import Response, Table, Tables, as_frame, as_numbers, warn_if_shuffled
 
 
 class Binding:
@@ -38,7 +37,7 @@ class Binding:
         self.structure = structure
         self.tables = tables
         self.responses = read_responses(structure, tables, y) if observed else {}
-        units = _units(structure, self.responses)
+        units = find_units(structure, tables, self.responses)
         self.layouts: dict[str, Layout] = {}
         self.slices: dict[str, slice] = {}
         names: list[str] = []
@@ -87,12 +86,15 @@ class Binding:
 
         for given in structure.named_hyperparameters:
             add(named_hyper(given), given)
+        slots = {name: effect._slots(self.layouts[name]) for name, effect in structure.effects.items()}
+        for name, likelihood in structure.likelihoods.items():
+            own = [argument for argument in likelihood.domains if argument not in structure.arguments[name]]
+            slots[name] = {argument: Slot.of(likelihood, argument, units.get(name, 1.0)) for argument in own}
         for name, block in structure.blocks.items():
-            for argument in block.domains:
-                if argument not in structure.arguments.get(name, {}):
-                    given, hyper = getattr(block, argument), block_hyper(block, name, argument, units.get(name, 1.0))
-                    add(hyper, given if isinstance(given, Hyperparameter) else block)
-                    self.slots[name][argument] = hyper.name
+            for key, slot in slots[name].items():
+                hyper = slot_hyper(name, key, slot)
+                add(hyper, slot.prior if isinstance(slot.prior, Hyperparameter) else block)
+                self.slots[name][key] = hyper.name
 
 
 def read_responses(structure: Structure, tables: Tables, y: Response) -> dict[str, Floats]:
@@ -129,41 +131,12 @@ def _observed(likelihood: Likelihood, table: Table, y: Response) -> list[Observe
         )
     if isinstance(y, str):
         raise ValueError(f"y must hold the observations. Pass X[{y!r}], or give the likelihood response={y!r}.")
-    frame = pd.DataFrame(y if isinstance(y, pd.Series | pd.DataFrame) else np.atleast_1d(np.asarray(y)))
+    frame = as_frame(y)
     if len(frame) != len(table):
         raise ValueError(f"y has {len(frame)} rows and X has {len(table)}. They must be as long as each other.")
+    warn_if_shuffled(y, table, "y")
     columns = []
     for name, values in frame.set_axis(rows).items():
         source = "y" if name == 0 and frame.shape[1] == 1 else f"y (column {name!r})"
         columns.append(Observed(as_numbers(values, source), rows, source))
     return columns
-
-
-def _units(structure: Structure, responses: dict[str, Floats]) -> dict[str, float]:
-    """The scale of default priors for each Gaussian likelihood and the effects that add to its mean. Others use 1."""
-    names = {id(effect): name for name, effect in structure.effects.items()}
-    units = {}
-    for name, y in responses.items():
-        if isinstance(structure.likelihoods[name], Gaussian) and len(y):
-            size = float(np.sqrt(np.mean(y**2))) or 1.0
-            units[name] = float(y.std()) if y.std() > 1e-10 * size else size
-            for effect in _additive_effects(structure.arguments[name]["mean"]):
-                units[names[id(effect)]] = size if isinstance(effect, Fixed) else units[name]
-    return units
-
-
-def _additive_effects(expression: Expression) -> list[Latent]:
-    if isinstance(expression, Latent):
-        return [expression]
-    if not isinstance(expression, Operation) or expression.symbol == "**":
-        return []
-    varying = [
-        part
-        for part in expression.arguments
-        if any(isinstance(p.expression, Latent) for p in walk([Placed(part, None)]))
-    ]
-    if expression.symbol in "*/" and (
-        len(varying) > 1 or (expression.symbol == "/" and expression.arguments[1] in varying)
-    ):
-        return []
-    return [effect for part in varying for effect in _additive_effects(part)]

@@ -90,19 +90,7 @@ class Evaluator:
         assert isinstance(effect, Effect)
         slots = self.binding.slots[name]
         hypers = {key: self.binding.natural(hyper, theta)[:, None, None] for key, hyper in slots.items()}
-        n_draws, (_, n_replicates, n_levels) = len(values), old.shape
-        block = values.reshape(n_draws, old.n_parts, n_replicates, n_levels)[:, 0]
-        if new.shape[1] > n_replicates:
-            added = effect._draw_replicates((n_draws, new.shape[1] - n_replicates), old, rng, hypers)
-            block = np.concatenate([block, added], axis=1)
-        if new.shape[2] > n_levels:
-            added = effect.extend(block, old.levels, new.levels[n_levels:], rng, **hypers)
-            block = np.concatenate([block, added], axis=2)
-        if block.shape[1:] != new.shape[1:]:
-            raise ValueError(
-                f"{type(effect).__name__}.extend must return one value for each draw, replicate and new level."
-            )
-        return np.hstack([block.reshape(n_draws, -1), np.zeros((n_draws, new.size - block[0].size))])
+        return effect._extend(values, old, new, rng, hypers)
 
 
 class NamedEvaluators:

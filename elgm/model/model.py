@@ -17,7 +17,7 @@ from elgm.model.description import describe
 from elgm.model.evaluation import Evaluator
 from elgm.model.prior_draws import draw_prior
 from elgm.model.structure import Structure
-from elgm.tables import Data, Response, Tables
+from elgm.tables import EDITION, Data, Response, Tables
 from elgm.validation import Seed, as_seed, check_count
 
 
@@ -132,8 +132,8 @@ class Model:
         return {hyper.name: hyper for hyper in structure.named_hyperparameters} | structure.blocks
 
 
-def bind(model: Model, X: Data, y: Response = None, observed: bool = True) -> Binding:
-    tables = Tables(X)
+def bind(model: Model, X: Data, y: Response = None, observed: bool = True, edition: int = EDITION) -> Binding:
+    tables = Tables(X, edition)
     # A copy, so that changing the model later changes no fit.
     specified = model.specify(tables.data)
     return Binding((model.__sklearn_clone__() if specified is model else specified)._structure(), tables, y, observed)

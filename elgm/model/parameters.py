@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from elgm.domains import DOMAINS
+from elgm.effects.base import Slot
 from elgm.engine.arrays import Floats
 from elgm.expressions import Expression, leaves
+from elgm.frames import to_pandas
 from elgm.frozen import Frozen, as_prior
-from elgm.hyperparameters import Block, Hyperparameter
+from elgm.hyperparameters import Hyperparameter
 from elgm.priors import Flat, Prior, tabulate
 from elgm.validation import brief, is_number
 
@@ -24,6 +27,7 @@ class Hyper:
     domain: str
     prior: Any
     unit: float
+    is_default: bool = False
 
     @property
     def is_free(self) -> bool:
@@ -31,8 +35,10 @@ class Hyper:
 
     @property
     def unconstrained_name(self) -> str:
-        owner, dot, own = self.name.rpartition(".")
-        return f"{owner}{dot}{DOMAINS[self.domain].prefix}{own}"
+        # The prefix follows the last dot that is not in a label, such as that of `herd.sigma[arm[T.b]]`.
+        depths = accumulate((letter == "[") - (letter == "]") for letter in self.name)
+        cut = max((i + 1 for i, depth in enumerate(depths) if self.name[i] == "." and not depth), default=0)
+        return f"{self.name[:cut]}{DOMAINS[self.domain].prefix}{self.name[cut:]}"
 
     def start(self) -> float:
         """Where the search begins: the prior's mode, but for a scale no more than the size of a typical effect."""
@@ -55,11 +61,11 @@ def named_hyper(given: Hyperparameter, domain: str | None = None, unit: float = 
     return hyper
 
 
-def block_hyper(block: Block, name: str, argument: str, unit: float) -> Hyper:
-    given = block._prior(argument, unit)
+def slot_hyper(block: str, key: str, slot: Slot) -> Hyper:
+    given = slot.prior
     if isinstance(given, Hyperparameter):
-        return named_hyper(given, block.domains[argument], unit)
-    hyper = Hyper(f"{name}.{argument}", block.domains[argument], as_prior(given), unit)
+        return named_hyper(given, slot.domain, slot.unit)
+    hyper = Hyper(f"{block}.{key}", slot.domain, as_prior(given), slot.unit, slot.is_default)
     if not isinstance(given, Expression | str):
         return _checked(hyper)
     if isinstance(given, str) or not all(isinstance(leaf, Hyperparameter) for leaf in leaves(given)):
@@ -112,7 +118,9 @@ class Parameters:
         }
         for names in self._names.values():
             if names.has_duplicates:
-                raise ValueError(f"Two parameters are named {names[names.duplicated()][0]!r}. Give a block a `name=`.")
+                twice = names[names.duplicated()][0]
+                advice = "A Formula has one already: drop Intercept(), or" if twice == "intercept" else "Drop one, or"
+                raise ValueError(f"Two parameters are named {twice!r}. {advice} give a block a `name=`.")
 
     def names(self, scale: str) -> pd.Index:
         if scale not in self._names:
@@ -143,6 +151,7 @@ class Parameters:
 
     def from_frame(self, frame: pd.DataFrame | pd.Series) -> Floats:
         """Rows of unconstrained values, from columns named on either scale."""
+        frame = to_pandas(frame)
         if isinstance(frame, pd.Series):
             frame = frame.to_frame().T
         if not isinstance(frame, pd.DataFrame):

@@ -42,10 +42,7 @@ def draw_prior(binding: Binding, n_draws: int, held: Mapping[str, float], rng: n
             raise ValueError("Prior draws need every effect to be Gaussian given its hyperparameters, and one is not.")
         latent[row] = basis.matrix @ draw
     for name, effect in fixed.items():
-        layout = binding.layouts[name]
-        latent[:, binding.slices[name]] = priors.draw(
-            effect._coefficient_prior(layout), "real", (n_draws, layout.size), rng
-        )
+        latent[:, binding.slices[name]] = effect._draw(binding.layouts[name], n_draws, rng)
     return np.hstack([latent, theta])
 
 

@@ -67,7 +67,7 @@ class Structure:
         }
         self.outputs = means | placed
         inside = [item.expression for item in reached if isinstance(item.expression, Hyperparameter)]
-        given = [getattr(effect, argument) for effect in effects.values() for argument in effect.domains]
+        given = [value for effect in effects.values() for value in effect._settings()]
         formulas = [value for value in given if isinstance(value, Expression) and varies_by_row(value)]
         inside += [leaf for formula in formulas for leaf in leaves(formula) if isinstance(leaf, Hyperparameter)]
         self.named_hyperparameters: list[Hyperparameter] = list({id(h): h for h in [*declared, *inside]}.values())

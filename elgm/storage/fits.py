@@ -22,7 +22,7 @@ from elgm.storage.matching import find_mismatch, fingerprint
 from elgm.storage.models import decode_model, encode_model, fitted_model
 from elgm.storage.posteriors import describe_posterior, restore_posterior, shaped
 from elgm.storage.values import Json, NotStorable, Record, decode, encode
-from elgm.tables import Frames
+from elgm.tables import EDITION, Frames
 from elgm.validation import as_seed
 
 
@@ -60,7 +60,9 @@ def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str,
         model = decode_model(record["model"], arrays)
     except NotStorable as part:
         record |= {"model": None, "user_defined": str(part)}
-    _check_round_trip(model, {key: decode(record["content"][key], arrays) for key in ("X", "y", "fingerprint")})
+    _check_round_trip(
+        model, {key: decode(record["content"][key], arrays) for key in ("X", "y", "edition", "fingerprint")}
+    )
     write_archive(path, record, arrays)
 
 
@@ -116,6 +118,7 @@ def _describe_fit(fit: Estimator, metadata: Record) -> Record:
         "seed": fit.posterior_.seed,
         "X": _storable_tables(binding.tables.data),
         "y": from_y[0] if from_y else None,
+        "edition": binding.tables.edition,
         "fingerprint": fingerprint(fit.posterior_),
         "posterior": describe_posterior(fit.posterior_),
         "results": {name: value for name, value in public.items() if name not in ("X_fit_", "metadata_", "posterior_")},
@@ -151,7 +154,9 @@ def _check_round_trip(model: Model, content: Record) -> None:
     """The time to learn that a file would not load is while the fit still exists."""
     try:
         with one_blas_thread():
-            fault = find_mismatch(bind(model, content["X"], content["y"]), **content["fingerprint"])
+            fault = find_mismatch(
+                bind(model, content["X"], content["y"], edition=content["edition"]), **content["fingerprint"]
+            )
     except ValueError as error:
         fault = str(error).rstrip(".")
     if fault:
@@ -163,6 +168,8 @@ def _unfitted(name: str, content: Record, model: Model | None) -> Estimator:
         raise ValueError(f"{name!r} is not an estimator")
     if missing := {"seed", "X", "y", "posterior", "metadata"} - set(content):
         raise ValueError(f"it lacks {sorted(missing)}")
+    if content.setdefault("edition", 1) not in range(1, EDITION + 1):
+        raise ValueError(f"its edition is {content['edition']!r}, so it may need a newer elgm")
     saved = content["fingerprint"]
     shaped(saved["points"], len(saved["log_density"]), len(saved["names"]))
     content["solver"] = content["results"]["solver_"]
@@ -179,7 +186,7 @@ def _compile(model: Model, content: Record, path: Path) -> tuple[Binding, Proble
         )
         warnings.warn(message, stacklevel=3)
     try:
-        binding = bind(model, content["X"], content["y"])
+        binding = bind(model, content["X"], content["y"], edition=content["edition"])
         fault = find_mismatch(binding, *(content["fingerprint"][k] for k in ("names", "points", "log_density")))
         if not fault:
             return binding, compile_problem(binding, choose_solver(solver))

@@ -1,6 +1,6 @@
 """A model as a list of parts, each a call of one of elgm's constructors on values and on earlier parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import autograd.numpy as anp
@@ -38,6 +38,10 @@ def encode_model(model: Model, arrays: list[np.ndarray]) -> list[Record]:
     def refer(value: object) -> Json:
         if isinstance(value, list):
             return [refer(item) for item in value]
+        if isinstance(value, Mapping):
+            return {"pairs": [[encode(key, arrays), refer(item)] for key, item in value.items()]}
+        if isinstance(value, tuple):
+            return {"items": [refer(item) for item in value]}
         if id(value) not in numbers:
             if (described := _describe(value)) is None:
                 return encode(value, arrays)
@@ -56,6 +60,10 @@ def decode_model(parts: list[Record], arrays: list[np.ndarray]) -> Model:
     def resolve(stored: Any) -> object:
         if isinstance(stored, list):
             return [resolve(item) for item in stored]
+        if isinstance(stored, dict) and "pairs" in stored:
+            return {decode(key, arrays): resolve(item) for key, item in stored["pairs"]}
+        if isinstance(stored, dict) and "items" in stored:
+            return tuple(map(resolve, stored["items"]))
         return built[stored["part"]] if isinstance(stored, dict) and "part" in stored else decode(stored, arrays)
 
     for part in parts:

@@ -60,7 +60,10 @@ def autograd_energy(binding, arguments):
     """
     [(likelihood_name, likelihood)] = binding.structure.likelihoods.items()
     free, table = binding.parameters.hypers, binding.tables[None]
-    designs = {n: e._design(binding.layouts[n], table).toarray() for n, e in binding.structure.effects.items()}
+    designs = {
+        n: sparse.csr_array(e._design(binding.layouts[n], table)).toarray()
+        for n, e in binding.structure.effects.items()
+    }
 
     def energy(x, theta):
         hypers = {name: np.array([hyper.prior]) for name, hyper in binding.hypers.items() if not hyper.is_free}

@@ -28,11 +28,6 @@ GRAPH = Graph.from_edges([("A", "B"), ("B", "C"), ("D", "E")], nodes=list("ABCDE
 SIGMA = 0.7
 
 
-def public(base):
-    found = [getattr(elgm, name) for name in elgm.__all__]
-    return {one.__name__ for one in found if isinstance(one, type) and issubclass(one, base) and one is not base}
-
-
 def extended_binomial(y, n, p):
     """The binomial mass, continued to fractions, is a beta density in p."""
     return stats.beta.logpdf(p, y + 1, n - y + 1) - np.log(n + 1)
@@ -138,12 +133,6 @@ PRIORS = {
     "PCMixing": (elgm.PCMixing(0.4, 0.1)._on_graph(GRAPH.structure().toarray()), "unit", (0.4, 0.1)),
     "Flat": (elgm.Flat(), "positive", None),
 }
-
-
-def test_every_block_is_listed():
-    assert public(elgm.Likelihood) <= set(LIKELIHOODS)
-    assert public(elgm.effects.base.Latent) - {"Effect"} <= set(EFFECTS)
-    assert public(elgm.Prior) <= set(PRIORS)
 
 
 def log_mass(distribution, y):

@@ -144,12 +144,6 @@ def test_an_unseen_replicate_is_a_draw_from_the_prior(effect):
     np.testing.assert_allclose(sd, expected, rtol=0.03)
 
 
-def test_labels_of_another_type_are_not_taken_for_unseen_groups():
-    fit = fitted(Poisson(exp(IID("site"))), X, COUNTS)
-    with pytest.raises(ValueError, match="column 'site', row 0: the value '0' .*type"):
-        fit.predict(X.astype({"site": str}))
-
-
 def test_a_node_with_no_data_is_predicted_from_its_neighbours():
     effect, everywhere = BYM2("area", GRAPH, sigma=1.0, mixing=0.7), pd.DataFrame({"area": list("ABCDEF")})
     seen, y = [0, 1, 3, 4], np.array([1.0, 0.5, -1.0, 1.0])

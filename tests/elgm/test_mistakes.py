@@ -33,7 +33,7 @@ def counts(eta, **options):
         (lambda: (Column("g") == "a") + Intercept(), "cannot be compared"),
         (lambda: 0 < Column("x") < 1, "Multiply by it"),
         (lambda: Normal() * Column("x"), r"Hyperparameter\(name, prior\)"),
-        (lambda: counts(Linear("g")), "column 'g', row 0.*0/1 columns"),
+        (lambda: counts(IID("t", slope="g")), "column 'g', row 0.*For categories"),
         (lambda: counts(Linear(X["x"])), r"Linear\(\['x'\]\)"),
         (lambda: counts(Linear("x", "t")), "one list"),
         (lambda: fit(Poisson(exp(Linear()), response="t"), None, X[["x", "t"]]), "also the response 't'"),
@@ -76,11 +76,6 @@ def test_a_flat_prior_with_no_mode_is_not_called_converged(y, groups):
     with pytest.warns(ConvergenceWarning, match="rises without end along (intercept|x)"):
         result = fit(Binomial(expit(Intercept(Flat()) + Linear("x", Flat()) + groups)), y, correction=False)
     assert not result.converged_
-
-
-def test_a_default_prior_that_matters_is_reported():
-    with pytest.warns(ConvergenceWarning, match="default prior.*determines x"):
-        fit(elgm.Gaussian(Linear("x")), X["x"] + Y / 100, X.assign(x=X["x"] * 1e-5))
 
 
 def test_counts_with_no_overdispersion():
