@@ -1,7 +1,8 @@
 """Tables that check a grid, a model, or one fit against another. Each function takes a fit or a fitted pipeline."""
 
 from elgm.diagnostics.between import distances, exceedance, mmd, moment_errors
-from elgm.diagnostics.export import information_criteria, to_arviz
+from elgm.diagnostics.criteria import information_criteria
+from elgm.diagnostics.export import to_arviz
 from elgm.diagnostics.grid import evidence_grid, explained_variance, loadings, node_coverage
 from elgm.diagnostics.model import contraction, interval_coverage, log_likelihood, pit, predictive_draws
 from elgm.diagnostics.weights import psis

@@ -78,19 +78,44 @@ def exceedance(fit: FitOrTable, reference: FitOrTable, threshold: float, express
     """The `probability` of being above a threshold, the `reference`'s, and the `error`, for each quantity.
 
     The quantities are a DataFrame's columns, or for a fit the rows of a named `expression` (by default the mean).
+    Those are matched by the labels of their table, and numbered from 0 in the result unless the other's columns are
+    labels too. Columns that only count from 0, as in `DataFrame(fit.evaluate(...))`, are positions.
     """
     if isinstance(threshold, bool) or not isinstance(threshold, int | float | np.number) or np.isnan(threshold):
         raise ValueError(f"threshold must be a number, not {threshold!r:.80}.")
 
-    def values(given: FitOrTable, argument: str) -> pd.DataFrame:
-        if isinstance(given, pd.DataFrame):
-            return given
-        return pd.DataFrame(_estimator(given, argument).evaluate(as_draws(given, argument), expression))
-
-    ours, theirs = (
-        (draws > threshold).mean() for draws in _paired(values(fit, "fit"), values(reference, "reference"), None)
-    )
+    first, second = _quantities(fit, "fit", reference, expression), _quantities(reference, "reference", fit, expression)
+    if not isinstance(fit, pd.DataFrame) and not isinstance(reference, pd.DataFrame):
+        first, second = (_numbered(table) for table in (first, _in_order_of(first.columns, second)))
+    ours, theirs = ((draws > threshold).mean() for draws in _paired(first, second, None))
     return pd.DataFrame({"probability": ours, "reference": theirs, "error": ours - theirs})
+
+
+def _quantities(given: FitOrTable, argument: str, other: FitOrTable, expression: str | None) -> pd.DataFrame:
+    if isinstance(given, pd.DataFrame):
+        return given
+    fit = _estimator(given, argument)
+    binding = fit.posterior_.binding
+    rows = binding.tables[binding.structure.output(expression).table].frame.index.to_flat_index()
+    table = pd.DataFrame(fit.evaluate(as_draws(given, argument), expression), columns=rows)
+    if isinstance(other, pd.DataFrame):
+        counts = other.columns.equals(pd.RangeIndex(other.shape[1]))
+        return table if not counts and rows.is_unique and other.columns.isin(rows).any() else _numbered(table)
+    return table
+
+
+def _in_order_of(rows: pd.Index, table: pd.DataFrame) -> pd.DataFrame:
+    if table.columns.equals(rows):
+        return table
+    if rows.is_unique and table.columns.is_unique and rows.isin(table.columns).all():
+        return table.loc[:, rows]
+    if len(rows) == table.shape[1] and any(one.equals(pd.RangeIndex(len(one))) for one in (rows, table.columns)):
+        return table
+    raise ValueError("fit and reference have differently labelled rows. Pass each one's `evaluate` on the same X.")
+
+
+def _numbered(table: pd.DataFrame) -> pd.DataFrame:
+    return table.set_axis(range(table.shape[1]), axis=1)
 
 
 def as_draws(given: FitOrTable, argument: str, columns: list[str] | None = None) -> pd.DataFrame:

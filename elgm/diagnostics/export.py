@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from elgm.diagnostics.model import log_likelihood, observations_of, parameter_draws
+from elgm.diagnostics.model import observations_of, parameter_draws
 from elgm.effects.base import Effect
 from elgm.engine.arrays import Floats
 from elgm.likelihoods.base import Likelihood
@@ -19,13 +19,13 @@ from elgm.validation import Seed
 
 if TYPE_CHECKING:
     from arviz import InferenceData
-    from xarray import Dataset
+    from xarray import Dataset, DataTree
 
 
 def to_arviz(
     fit: Fit, *, scale: str = "natural", prior: bool = False, n_draws: int | None = None, random_state: Seed = None
-) -> "InferenceData":
-    """The fit as ArviZ's `InferenceData`, which needs the `arviz` extra.
+) -> "InferenceData | DataTree":
+    """The fit in the form that the installed ArviZ reads, which needs the `arviz` extra.
 
     An effect is one variable, with a dimension named for its column and labelled by its levels. Where that name is
     taken, the dimension is `<effect>_level`. Observations have the dimension `<likelihood>_row`.
@@ -43,8 +43,8 @@ def to_arviz(
 
     Returns
     -------
-    arviz.InferenceData
-        With `posterior`, `log_likelihood`, `observed_data` and `posterior_predictive`.
+    xarray.DataTree, or for ArviZ 0.x an arviz.InferenceData
+        With `posterior`, `log_likelihood` (but none for `CoxPH`), `observed_data` and `posterior_predictive`.
     """
     arviz, posterior = _arviz(), posterior_of(fit)
     posterior.binding.parameters.names(scale)
@@ -62,28 +62,12 @@ def to_arviz(
     if prior:
         from_prior = parameter_draws(posterior, n_draws, random_state, prior=True)[None]
         groups |= {"prior": export.parameters(from_prior), "prior_predictive": export.predictive(from_prior)}
-    return arviz.InferenceData(**{name: group for name, group in groups.items() if len(group)})
+    groups = {name: group for name, group in groups.items() if len(group)}
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    from xarray import DataTree
 
-
-def information_criteria(fit: Fit, *, n_draws: int | None = None, random_state: Seed = None) -> pd.DataFrame:
-    """WAIC and PSIS-LOO for each likelihood and for "all", by ArviZ, from the draws of `log_likelihood`.
-
-    The columns are `size`, `elpd_waic`, `p_waic`, `elpd_loo`, `se_loo`, `p_loo` and `high_k`. A higher elpd is better.
-    `high_k` counts the observations whose Pareto shape is over 0.7, and for which neither criterion is reliable.
-    """
-    arviz, table = _arviz(), log_likelihood(fit, n_draws=n_draws, random_state=random_state)
-    parts = [(source, table[source]) for source in table.columns.unique("source")] + [("all", table)]
-    rows = []
-    for _, part in parts:
-        with warnings.catch_warnings():
-            # ArviZ's warnings are about `high_k`.
-            warnings.simplefilter("ignore")
-            data = arviz.from_dict(log_likelihood={"y": part.to_numpy()[None]})
-            waic, loo = arviz.waic(data, scale="log"), arviz.loo(data, pointwise=True, reff=1.0, scale="log")
-        high_k = int((loo.pareto_k > 0.7).sum())
-        rows.append([part.shape[1], waic.elpd_waic, waic.p_waic, loo.elpd_loo, loo.se, loo.p_loo, high_k])
-    columns = ["size", "elpd_waic", "p_waic", "elpd_loo", "se_loo", "p_loo", "high_k"]
-    return pd.DataFrame(rows, pd.Index([source for source, _ in parts], name="source"), columns)
+    return DataTree.from_dict(groups)
 
 
 def _arviz() -> ModuleType:
@@ -112,14 +96,14 @@ class _Export:
         return self._dataset({name: (dims, values[:, at]) for name, (dims, at) in self._variables.items()}, draws)
 
     def log_likelihood(self, draws: Floats) -> "Dataset":
-        rows = np.vstack(list(draws))
-        return self._dataset({d.name: ([f"{d.name}_row"], d.log_likelihood(rows)) for d in self._observations}, draws)
+        rows, kept = np.vstack(list(draws)), [data for data in self._observations if data.likelihood._independent]
+        return self._dataset({data.name: ([f"{data.name}_row"], data.log_likelihood(rows)) for data in kept}, draws)
 
     def predictive(self, draws: Floats) -> "Dataset":
         variables: dict[str, tuple[list[str], np.ndarray]] = {}
         rows = np.vstack(list(draws))
         for data in self._observations:
-            if type(data.likelihood).sample is not Likelihood.sample:
+            if all(type(one).sample is not Likelihood.sample for one in (data.likelihood, *data.likelihood._wrapped())):
                 values = data.sample(rows, self._rng)
                 variables |= {source: ([f"{data.name}_row"], part) for source, part in values.items()}
         return self._dataset(variables, draws)

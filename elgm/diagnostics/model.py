@@ -1,5 +1,6 @@
 """Checks of a model against its prior and its data."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from elgm.marginals.fits import Fit, FitOrTable, block_of, posterior_of
 from elgm.model.evaluation import Evaluator
 from elgm.model.prior_draws import draw_prior
 from elgm.posterior.base import Posterior
+from elgm.posterior.predictive import Predictive, out_of_range
 from elgm.priors import tabulate
 from elgm.validation import Seed
 
@@ -72,13 +74,16 @@ def predictive_draws(
 def log_likelihood(fit: Fit, *, n_draws: int | None = None, random_state: Seed = None) -> pd.DataFrame:
     """The log likelihood of each observation at each draw, laid out as in `predictive_draws`.
 
-    An observation with two responses is one column, under the likelihood's name.
+    An observation with two responses is one column, under the likelihood's name. `CoxPH` has no such terms: alone it
+    is refused, and beside other likelihoods it is left out with a warning.
     """
     posterior = posterior_of(fit)
     draws = parameter_draws(posterior, n_draws, random_state)
-    return _side_by_side(
-        {data.name: pd.DataFrame(data.log_likelihood(draws), columns=data.rows) for data in observations_of(posterior)}
-    )
+    sources = list(observations_of(posterior))
+    kept = [data for data in sources if data.likelihood._independent] or sources
+    for data in [data for data in sources if data not in kept]:
+        warnings.warn(f"{data.not_pointwise} It is left out.", stacklevel=2)
+    return _side_by_side({data.name: pd.DataFrame(data.log_likelihood(draws), columns=data.rows) for data in kept})
 
 
 def pit(
@@ -86,8 +91,9 @@ def pit(
 ) -> pd.DataFrame:
     """Where each observation lies in its predictive distribution F: the probability integral transform.
 
-    For a count y, it is drawn uniformly between F(y - 1) and F(y). For the fractional counts of `XBin`, F is continued
-    by the incomplete beta function. The second count of `NestedBinomial` is judged given the first.
+    Where F jumps at y, as at a count or an exact zero, it is drawn uniformly over the jump, and for a censored time
+    between F(y) and 1. For fractional counts, F is continued by the incomplete beta or gamma function. The second
+    count of `NestedBinomial` is judged given the first.
 
     Parameters
     ----------
@@ -100,7 +106,8 @@ def pit(
     Returns
     -------
     DataFrame
-        By `source` and `row`: `observed` and `pit`. With `leave_one_out` also `pareto_k`, which should be under 0.7.
+        By `source` and `row`: `observed` and `pit`. With `leave_one_out` also `pareto_k`, which should be under
+        0.7, and with S draws under 1 - 1 / log10(S).
     """
     posterior = posterior_of(fit)
     draws, rng = parameter_draws(posterior, n_draws, random_state), posterior.rng(8, random_state)
@@ -108,9 +115,9 @@ def pit(
     for data in observations_of(posterior):
         weight, extra = np.full((len(draws), 1), 1 / len(draws)), {}
         if leave_one_out:
-            weight, extra["pareto_k"] = _leave_one_out(data.log_likelihood(draws))
+            weight, extra["pareto_k"] = leave_one_out_weights(data.log_likelihood(draws))
         observed = data.by_source(data.response)
-        for source, (below, through) in data.probabilities(draws).items():
+        for source, (below, through) in data.probabilities(draws, rng).items():
             low, high = (weight * below).sum(axis=0), (weight * through).sum(axis=0)
             value = np.clip(low + rng.random(len(low)) * (high - low), 0.0, 1.0)
             parts[source] = pd.DataFrame({"observed": observed[source], "pit": value, **extra}, data.rows)
@@ -176,44 +183,34 @@ class Observations:
     def by_source(self, values: Floats) -> dict[str, Floats]:
         return dict(zip(self.sources, [values] if self.response.ndim == 1 else np.moveaxis(values, -1, 0), strict=True))
 
-    def arguments(self, draws: Floats) -> dict[str, Floats]:
-        binding = self.posterior.binding
-        return Evaluator.of_arguments(binding, binding.tables, self.name)(draws, self.posterior.rng())
-
     def sample(self, draws: Floats, rng: np.random.Generator) -> dict[str, Floats]:
-        arguments = self.arguments(draws)
-        try:
-            with np.errstate(all="ignore"):
-                return self.by_source(self.likelihood.sample(rng, **arguments))
-        except ValueError as error:
-            raise self._out_of_range() from error
+        return self.by_source(self._predictive().sample(draws, rng))
 
     def log_likelihood(self, draws: Floats) -> Floats:
+        if not self.likelihood._independent:
+            raise ValueError(self.not_pointwise)
         binding = self.posterior.binding
         evaluator = Evaluator.of_log_likelihood(binding, binding.tables, self.name, self.response)
         values = evaluator(draws, self.posterior.rng())["value"]
         if np.isnan(values).any():
-            raise self._out_of_range()
+            raise out_of_range(self.name)
         return values
 
-    def probabilities(self, draws: Floats) -> dict[str, tuple[Floats, Floats]]:
-        """For each draw, the chance of a value below each observation, and of one at or below it."""
-        arguments, result = self.arguments(draws), {}
-        through = self.by_source(self.likelihood.cdf(self.response, **arguments))
-        for source, one in zip(self.sources, np.eye(len(self.sources)), strict=True):
-            below = through
-            if self.likelihood.discrete:
-                below = self.by_source(self.likelihood.cdf(self.response - one, **arguments))
-            if np.isnan(below[source] + through[source]).any():
-                raise self._out_of_range()
-            result[source] = below[source], through[source]
-        return result
+    def probabilities(self, draws: Floats, rng: np.random.Generator) -> dict[str, tuple[Floats, Floats]]:
+        """For each draw, the ends of the stretch of the distribution function that each observation stands for."""
+        below, through = map(self.by_source, self._predictive().probabilities(draws, rng))
+        return {source: (below[source], through[source]) for source in self.sources}
 
-    def _out_of_range(self) -> ValueError:
-        return ValueError(
-            f"At some draws, an argument of the likelihood {self.name!r} is outside its range. Keep it inside, as "
-            "with exp for a rate and expit for a probability, or use tighter priors."
+    @property
+    def not_pointwise(self) -> str:
+        return (
+            f"The rows of {self.name!r} are not independent: each is in the others' risk sets. So it has no pointwise "
+            "log likelihood, WAIC or leave-one-out. Compare such models by `log_evidence_`, or by `score` on held-out "
+            "rows."
         )
+
+    def _predictive(self) -> Predictive:
+        return Predictive(self.posterior, self.name, self.posterior.binding.tables)
 
 
 def observations_of(posterior: Posterior) -> Iterator[Observations]:
@@ -223,7 +220,7 @@ def observations_of(posterior: Posterior) -> Iterator[Observations]:
             yield Observations(posterior, name, posterior.binding.structure.likelihoods[name], response)
 
 
-def _leave_one_out(log_likelihoods: Floats) -> tuple[Floats, Floats]:
+def leave_one_out_weights(log_likelihoods: Floats) -> tuple[Floats, Floats]:
     """Normalised weights of the draws for each observation, and their Pareto shapes."""
     smoothed = [smooth(-column) for column in log_likelihoods.T]
     weight = special.softmax(np.column_stack([log_weight for log_weight, _ in smoothed]), axis=0)

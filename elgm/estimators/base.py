@@ -7,8 +7,6 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from scipy import special
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils import Tags
@@ -17,14 +15,16 @@ from sklearn.utils.validation import check_is_fitted
 from elgm.engine.arrays import Floats
 from elgm.engine.linalg.solvers import choose_solver
 from elgm.estimators.fixed_effects import judge_fixed_effects
+from elgm.estimators.prediction import Predictor
 from elgm.inference.laplace.optimum import find_optimum
 from elgm.inference.parallel.runner import Runner
 from elgm.inference.parallel.workers import one_blas_thread
 from elgm.inference.problem import Problem
 from elgm.model.compilation import compile_with_ranges
+from elgm.model.links import missing_links
 from elgm.model.model import Model, bind
-from elgm.posterior.base import PREDICTION_DRAWS, Mode, Posterior
-from elgm.tables import Data, Response, Tables, warn_if_shuffled
+from elgm.posterior.base import Mode, Posterior
+from elgm.tables import Data, Response, Tables
 from elgm.validation import Seed, as_seed, check_count
 
 
@@ -39,7 +39,7 @@ class Findings:
     results: dict[str, object] = field(default_factory=dict)  # Further attributes of the estimator.
 
 
-class Estimator(RegressorMixin, BaseEstimator):
+class Estimator(Predictor, RegressorMixin, BaseEstimator):
     """Base class of the estimators, each of which takes these parameters and has these results.
 
     Parameters
@@ -114,14 +114,15 @@ class Estimator(RegressorMixin, BaseEstimator):
             faults, notes = judge_fixed_effects(mode)
             posterior, findings = self._fit_posterior(mode)
         faults = ([] if mode.optimum.converged else [mode.optimum.verdict]) + faults + findings.faults
+        doubts = faults + notes + findings.notes
         results = {
             "diagnostics_": findings.diagnostics,
             "verdict_": " ".join(faults) or findings.verdict or mode.optimum.verdict,
-            "warnings_": faults + notes + findings.notes,
+            "warnings_": missing_links(mode.binding.structure) + doubts,
             "converged_": not faults,
         }
         publish(self, posterior, results | findings.results)
-        for message in self.warnings_:
+        for message in doubts:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
@@ -146,44 +147,6 @@ class Estimator(RegressorMixin, BaseEstimator):
         """A named expression at each row of `draws`, in each row of its table. `X` defaults to the training data."""
         check_is_fitted(self)
         return self.posterior_.evaluate(draws, name, None if X is None else self._new_tables(X))
-
-    def predict(
-        self,
-        X: Data | None = None,
-        return_std: bool = False,
-        *,
-        interval: float | None = None,
-        expression: str | None = None,
-        n_draws: int = PREDICTION_DRAWS,
-    ) -> Floats | tuple[Floats, ...]:
-        """The posterior mean of the likelihood's mean or probability, or of a named expression, in each row.
-
-        With `return_std` the posterior sd follows it, and with `interval` (such as 0.95) the lower and the upper
-        limits follow those. They describe the expression, and leave out the noise of a new observation.
-        """
-        check_is_fitted(self)
-        if not isinstance(return_std, bool | np.bool_ | int):
-            raise ValueError(
-                f"return_std must be True or False, not a {type(return_std).__name__}. predict takes no y."
-            )
-        if interval is not None and not (isinstance(interval, float) and 0 < interval < 1):
-            raise ValueError(f"interval must be a probability between 0 and 1, such as 0.95, not {interval!r}.")
-        tables = self.posterior_.binding.tables if X is None else self._new_tables(X)
-        tails = [0.5 - interval / 2, 0.5 + interval / 2] if interval else []
-        mean, sd, *limits = self.posterior_.predict(tables, expression, n_draws, tails)
-        return (mean, *([sd] if return_std else []), *limits) if return_std or interval else mean
-
-    def score(self, X: Data, y: Response = None, sample_weight: ArrayLike | None = None) -> float:
-        """The mean over observations of the log posterior predictive density."""
-        check_is_fitted(self)
-        tables = self._new_tables(X)
-        if isinstance(tables.data, pd.DataFrame):
-            warn_if_shuffled(sample_weight, tables[None], "sample_weight")
-        parts = self.posterior_.log_likelihoods(tables, y)
-        each = np.concatenate([special.logsumexp(part, axis=0) - np.log(len(part)) for part in parts])
-        if sample_weight is not None and np.shape(sample_weight) != each.shape:
-            raise ValueError(f"sample_weight must have one value for each of the {len(each)} observations.")
-        return float(np.average(each, weights=None if sample_weight is None else np.asarray(sample_weight)))
 
     def set_params(self, **params: object) -> Self:
         """As in scikit-learn. `n_jobs` also applies to what a finished fit computes from now on."""
@@ -215,6 +178,9 @@ class Estimator(RegressorMixin, BaseEstimator):
         if self.n_jobs is not None and (not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0):
             raise ValueError(f"n_jobs must be a number of workers, -1 for all cores, or None, not {self.n_jobs!r}.")
         seed, binding = as_seed(self.random_state), bind(self.model, X, y)
+        # Before the search, which such a model often fails.
+        for message in missing_links(binding.structure):
+            warnings.warn(message, stacklevel=3)
         problem, ranges = compile_with_ranges(binding, choose_solver(self.solver))
         self._check_settings(problem)
         start = problem.start.copy()

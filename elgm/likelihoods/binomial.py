@@ -8,13 +8,13 @@ from scipy import special
 
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing.traced import Array
-from elgm.expressions import Column, Expression, Keys, Term, as_expression
+from elgm.expressions import Expression, Keys, Term, as_expression
 from elgm.likelihoods.base import Likelihood, Observed
 from elgm.maths import gammaln, normal_log_density, xlogy
 from elgm.tables import Table
 
 
-def _log_mass(y: Floats, trials: Array, probability: Array) -> Array:
+def binomial_log_mass(y: Floats, trials: Array, probability: Array) -> Array:
     ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
     return xlogy(y, probability) + xlogy(trials - y, 1 - probability) + ways
 
@@ -35,9 +35,16 @@ class XBin(Likelihood):
     ----------
     probability : Expression
     trials : str or float, default 1
-        A column, or one number for all rows.
+        A column, a formula in columns, or one number for all rows.
     table, response, name
         As for `Likelihood`.
+
+    Examples
+    --------
+    >>> from elgm import IID, Intercept, Model, expit
+    >>> X = {"area": list("aabbcc"), "effective": [20.5, 31.2, 18.0, 25.9, 40.1, 12.7]}
+    >>> y = [4.1, 7.9, 6.3, 9.0, 3.2, 1.4]
+    >>> model = Model(XBin(expit(Intercept() + IID("area")), "effective"))
     """
 
     discrete = True
@@ -58,7 +65,7 @@ class XBin(Likelihood):
         self._place(table, response, name)
 
     def log_density(self, y: Floats, probability: Array, trials: Array) -> Array:
-        return _log_mass(y, trials, probability)
+        return binomial_log_mass(y, trials, probability)
 
     def cdf(self, y: Floats, probability: Floats, trials: Floats) -> Floats:
         return _cdf(y, trials, probability)
@@ -72,12 +79,24 @@ class XBin(Likelihood):
     def _arguments(self) -> dict[str, Expression]:
         return {"probability": as_expression(self.probability), "trials": as_expression(self.trials)}
 
+    def _expected(self, **arguments: Array) -> Array:
+        return arguments["trials"] * arguments["probability"]
+
     def _check(self, responses: list[Observed], table: Table) -> None:
-        _check_successes(self.trials, responses, table, self._whole)
+        check_successes(self.trials, responses, table, self._whole)
 
 
 class Binomial(XBin):
-    """Whole numbers of successes and of trials. The parameters are those of `XBin`, which takes fractions."""
+    """Whole numbers of successes and of trials. The parameters are those of `XBin`, which takes fractions.
+
+    `predict` gives the probability, and `predict_response` the expected count.
+
+    Examples
+    --------
+    >>> from elgm import IID, Intercept, Model, expit
+    >>> X, y = {"herd": list("aabbcc"), "size": [14, 12, 22, 18, 21, 9]}, [2, 3, 9, 6, 4, 1]
+    >>> model = Model(Binomial(expit(Intercept() + IID("herd")), "size"))
+    """
 
     _whole = True
 
@@ -94,6 +113,13 @@ class NestedBinomial(Likelihood):
         The two columns of counts. By default `y`, which then has two columns.
     table, name
         As for `Likelihood`.
+
+    Examples
+    --------
+    >>> from elgm import IID, Intercept, Model, expit
+    >>> X = {"clinic": list("aabbcc"), "tested": [40, 55, 38, 61, 47, 52]}
+    >>> y = [[8, 5], [12, 9], [15, 7], [20, 13], [5, 2], [9, 6]]
+    >>> model = Model(NestedBinomial(expit(Intercept() + IID("clinic")), expit(Intercept(name="treated")), "tested"))
     """
 
     discrete = True
@@ -116,7 +142,9 @@ class NestedBinomial(Likelihood):
         self._place(table, response, name)
 
     def log_density(self, y: Floats, probability: Array, nested_probability: Array, trials: Array) -> Array:
-        return _log_mass(y[..., 0], trials, probability) + _log_mass(y[..., 1], y[..., 0], nested_probability)
+        return binomial_log_mass(y[..., 0], trials, probability) + binomial_log_mass(
+            y[..., 1], y[..., 0], nested_probability
+        )
 
     def cdf(self, y: Floats, probability: Floats, nested_probability: Floats, trials: Floats) -> Floats:
         """For the first count, and for the second given the first, along a last axis."""
@@ -131,18 +159,20 @@ class NestedBinomial(Likelihood):
     def _arguments(self) -> dict[str, Expression]:
         return {name: as_expression(getattr(self, name)) for name in ("probability", "nested_probability", "trials")}
 
+    def _expected(self, **arguments: Array) -> Array:
+        first = arguments["trials"] * arguments["probability"]
+        return np.stack([first, first * arguments["nested_probability"]], axis=-1)
+
+    def _probabilities(self, y: Floats, **arguments: Floats) -> tuple[Floats, Floats]:
+        below = [self.cdf(y - one, **arguments)[..., place] for place, one in enumerate(np.eye(2))]
+        return np.stack(below, axis=-1), self.cdf(y, **arguments)
+
     def _check(self, responses: list[Observed], table: Table) -> None:
-        _check_successes(self.trials, responses, table, whole=False)
+        check_successes(self.trials, responses, table, whole=False)
 
 
-def _check_successes(trials: Term, responses: list[Observed], table: Table, whole: bool) -> None:
-    if isinstance(trials, str | Column):
-        column = trials.name if isinstance(trials, Column) else trials
-        limit = Observed(table.numbers(column), table.frame.index, table.describe(column))
-    elif isinstance(trials, int | float | np.number):
-        limit = Observed(np.full(len(table), float(trials)), table.frame.index, "the argument `trials`")
-    else:
-        raise ValueError(f"`trials` must be a column's name or a number, not {trials!r:.80}.")
+def check_successes(trials: Term, responses: list[Observed], table: Table, whole: bool) -> None:
+    limit = Observed.of(trials, table, "trials")
     limit.check_counts(whole)
     for response in responses:
         response.check_counts(whole)
@@ -167,6 +197,12 @@ class NormalApproxBinomialSum(Likelihood):
         This equals multiplying every term's probability by its share, and costs much less.
     table, response, name
         As for `Likelihood`.
+
+    Examples
+    --------
+    >>> from elgm import IID, Intercept, Model, expit
+    >>> X, y = {"area": list("aabbcc"), "people": [900, 1200, 700, 1500, 1100, 800]}, [270, 352, 260, 570, 275, 208]
+    >>> model = Model(NormalApproxBinomialSum(expit(Intercept() + IID("area")), "people"))
     """
 
     def __init__(
@@ -219,4 +255,4 @@ class NormalApproxBinomialSum(Likelihood):
         responses[0].check_counts(whole=False)
         one_term = self.over is None and self.by == () and self.shared_over is None
         if one_term and not isinstance(self.trials, Expression):
-            _check_successes(self.trials, responses, table, whole=False)
+            check_successes(self.trials, responses, table, whole=False)

@@ -24,8 +24,15 @@ class Gaussian(Likelihood):
     sigma : Prior, Hyperparameter, float, str or Expression, optional
         The standard deviation. A column or an expression gives one for each row. The default is HalfNormal(2.5), in
         units of the response's spread.
+
+    Examples
+    --------
+    >>> from elgm import IID, Intercept, Model
+    >>> X, y = {"batch": list("aaabbbccc")}, [5.1, 4.7, 5.4, 6.2, 6.6, 5.9, 4.2, 4.9, 4.4]
+    >>> model = Model(Gaussian(Intercept() + IID("batch")))
     """
 
+    _location = "mean"
     domains: ClassVar[dict[str, str]] = {"sigma": "positive"}
 
     def __init__(

@@ -2,10 +2,14 @@
 
 import inspect
 from collections import Counter
+from collections.abc import Callable
 
 from elgm.expressions import Composite, Expression, Placed
 from elgm.frozen import as_prior
 from elgm.hyperparameters import Block, Hyperparameter
+from elgm.likelihoods.base import Arguments, Likelihood, Owned
+from elgm.likelihoods.thresholds import Threshold, Thresholds
+from elgm.likelihoods.zeros import INNER, inner
 from elgm.model.structure import Structure, walk
 
 
@@ -32,18 +36,27 @@ def describe(structure: Structure) -> str:
 
     lines = []
     for name, likelihood in likelihoods.items():
-        (_, mean), *rest = structure.arguments[name].items()
-        settings = [show(mean), *(f"{key}={show(e)}" for key, e in rest)]
-        settings += [_setting(likelihood, key) for key in likelihood.domains if key not in structure.arguments[name]]
         response = "y" if likelihood.response is None else ", ".join(map(str, likelihood._response_columns()))
         table = "" if likelihood.table is None else f"{likelihood.table}: "
-        lines.append(f"{table}{response} ~ {type(likelihood).__name__}({', '.join(settings)})")
+        lines.append(f"{table}{response} ~ {_likelihood(likelihood, structure.arguments[name], show)}")
     lines += [f"{name} = {expression._describe(show)}" for name, expression in formulas.items()]
-    lines += [f"{name} ~ {_block(effect)}" for name, effect in structure.effects.items()]
+    lines += [
+        f"{name} ~ {_block(effect)}" for name, effect in structure.effects.items() if not isinstance(effect, Thresholds)
+    ]
     given = [getattr(block, key) for block in structure.blocks.values() for key in block.domains]
     named = {h.name: h for h in [*structure.named_hyperparameters, *given] if isinstance(h, Hyperparameter)}
     lines += [f"{name} ~ {as_prior(hyper.prior)!r}" for name, hyper in named.items()]
     return "\n".join(lines)
+
+
+def _likelihood(likelihood: Likelihood, arguments: Arguments, show: Callable[[Expression], str]) -> str:
+    own = {k: e for k, e in arguments.items() if not k.startswith(INNER) and not isinstance(e, Owned | Threshold)}
+    first = [_likelihood(one, inner(arguments), show) for one in likelihood._wrapped()] or [
+        show(own.pop(next(iter(own))))
+    ]
+    rest = [f"{key}={show(expression)}" for key, expression in own.items()]
+    rest += [_setting(likelihood, key) for key in likelihood.domains if key not in own]
+    return f"{type(likelihood).__name__}({', '.join(first + rest)})"
 
 
 def _setting(block: Block, key: str) -> str:

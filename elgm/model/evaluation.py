@@ -1,13 +1,13 @@
 """Values of a bound model's expressions at given parameters, on the training data or on new data."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
 from elgm.effects.base import Effect
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import run_many
+from elgm.engine.evaluation.program import Program, run_many
 from elgm.engine.tracing.traced import Traced, concatenate
 from elgm.expressions import Placed
 from elgm.model.binding import Binding
@@ -19,7 +19,8 @@ from elgm.tables import Tables
 class Evaluator:
     """Compiled outputs. Levels that the fit did not see are drawn from their conditional prior.
 
-    `roots` are the expressions that `outputs` reads: only their effects need their columns in `tables`.
+    `roots` are the expressions that `outputs` reads: only their effects need their columns in `tables`, and
+    not those named in `without`, which are zero.
     """
 
     def __init__(
@@ -29,33 +30,40 @@ class Evaluator:
         roots: list[Placed],
         outputs: Callable[[Tracer], dict[str, Traced]],
         tracer: Tracer | None = None,
+        without: Collection[str] = (),
     ) -> None:
         self.binding = binding
         self.layouts = dict(binding.layouts)
         if tables is not binding.tables:
             for name, read in binding.structure.tables_read(list(walk(roots))).items():
-                self.layouts[name] = binding.structure.effects[name]._widen(
-                    self.layouts[name], [tables[t] for t in read]
-                )
-        self._tracer = tracer or Tracer(binding, tables, layouts=self.layouts)
-        traced = outputs(self._tracer)
-        self._outputs = concatenate(list(traced.values()))
-        self.program = self._tracer.compile(self._outputs)
-        self._ends = dict(zip(traced, np.cumsum([values.size for values in traced.values()]), strict=True))
+                if name not in without:
+                    effect = binding.structure.effects[name]
+                    self.layouts[name] = effect._widen(self.layouts[name], [tables[table] for table in read])
+        self._tracer = tracer or Tracer(binding, tables, layouts=self.layouts, without=without)
+        self._outputs = outputs(self._tracer)
+        self.program = self._compile(self._outputs)
 
     @classmethod
     def of_expression(
-        cls, binding: Binding, tables: Tables, name: str | None, tracer: Tracer | None = None
+        cls,
+        binding: Binding,
+        tables: Tables,
+        name: str | None,
+        tracer: Tracer | None = None,
+        without: Collection[str] = (),
     ) -> "Evaluator":
         """A named expression, under the key "value"."""
         placed = binding.structure.output(name)
         what = "the mean" if name is None else f"the expression {name!r}"
-        return cls(binding, tables, [placed], lambda own: {"value": own.rows(placed, what)}, tracer)
+        return cls(binding, tables, [placed], lambda own: {"value": own.rows(placed, what)}, tracer, without)
 
     @classmethod
-    def of_arguments(cls, binding: Binding, tables: Tables, name: str) -> "Evaluator":
-        """The arguments of a likelihood's `sample` and `cdf`."""
-        return cls(binding, tables, _roots(binding, name), lambda tracer: tracer.arguments(name))
+    def of_arguments(
+        cls, binding: Binding, tables: Tables, name: str, observed: bool = True, without: Collection[str] = ()
+    ) -> "Evaluator":
+        """A likelihood's arguments. Unless the rows are `observed`, only those that `sample` and `cdf` take."""
+        omit = () if observed else binding.structure.likelihoods[name]._observed_arguments
+        return cls(binding, tables, _roots(binding, name), lambda tracer: tracer.arguments(name, omit), None, without)
 
     @classmethod
     def of_log_likelihood(cls, binding: Binding, tables: Tables, name: str, y: Floats) -> "Evaluator":
@@ -64,16 +72,25 @@ class Evaluator:
 
     def __call__(self, parameters: Floats, rng: np.random.Generator) -> dict[str, Floats]:
         """Each output, with a row for each row of unconstrained parameters."""
-        values = run_many(self.program, self._with_new_levels(parameters, rng))
-        return dict(zip(self._ends, np.split(values, list(self._ends.values())[:-1], axis=1), strict=True))
+        return _split(run_many(self.program, self._with_new_levels(parameters, rng)), self._outputs)
+
+    def by_rows(self, parameters: Floats, rng: np.random.Generator, most_values: int) -> Iterator[dict[str, Floats]]:
+        """The same for a few of the table's rows at a time, so that memory stays bounded."""
+        inputs, total = self._with_new_levels(parameters, rng), next(iter(self._outputs.values())).size
+        width = max(most_values // len(parameters), 1)
+        if width >= total:
+            yield _split(run_many(self.program, inputs), self._outputs)
+            return
+        for start in range(0, total, width):
+            part = {key: one[start : start + width] if one.size > 1 else one for key, one in self._outputs.items()}
+            yield _split(run_many(self._compile(part), inputs), part)
 
     def by_columns(self, parameters: Floats, rng: np.random.Generator, most_values: int) -> Iterator[Floats]:
-        """The outputs for all the rows of parameters, a few columns at a time, so that memory stays bounded."""
-        inputs, total = self._with_new_levels(parameters, rng), len(self.program.output_constant)
-        width = max(most_values // len(parameters), 1)
-        for start in range(0, max(total, 1), width):
-            part = self.program if width >= total else self._tracer.compile(self._outputs[start : start + width])
-            yield run_many(part, inputs)
+        """`by_rows`, for the one output "value"."""
+        return (part["value"] for part in self.by_rows(parameters, rng, most_values))
+
+    def _compile(self, outputs: dict[str, Traced]) -> Program:
+        return self._tracer.compile(concatenate(list(outputs.values())))
 
     def _with_new_levels(self, parameters: Floats, rng: np.random.Generator) -> Floats:
         binding = self.binding
@@ -109,6 +126,11 @@ class NamedEvaluators:
                 self._tracer = self._tracer or Tracer(binding, binding.tables)
                 self._compiled[name] = Evaluator.of_expression(binding, binding.tables, name, self._tracer)
             return self._compiled[name]
+
+
+def _split(values: Floats, outputs: dict[str, Traced]) -> dict[str, Floats]:
+    ends = np.cumsum([one.size for one in outputs.values()])
+    return dict(zip(outputs, np.split(values, ends[:-1], axis=1), strict=True))
 
 
 def _roots(binding: Binding, name: str) -> list[Placed]:

@@ -1,6 +1,7 @@
 """The model: likelihoods, and the expressions to report."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,11 +12,13 @@ from elgm.engine.evaluation.program import run_many
 from elgm.expressions import Placed, Term
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.likelihoods.base import Likelihood
+from elgm.likelihoods.ordinal import Ordinal
 from elgm.model.binding import Binding
 from elgm.model.compilation import compile_log_joint
 from elgm.model.description import describe
 from elgm.model.evaluation import Evaluator
 from elgm.model.prior_draws import draw_prior
+from elgm.model.responses import settle
 from elgm.model.structure import Structure
 from elgm.tables import EDITION, Data, Response, Tables
 from elgm.validation import Seed, as_seed, check_count
@@ -82,6 +85,8 @@ class Model:
         A seed gives other draws, from the same distribution, with CHOLMOD than without it.
         """
         binding, rng = bind(self, X, observed=False), np.random.default_rng(as_seed(random_state))
+        if any(isinstance(one, Ordinal) and one.classes is None for one in binding.structure.likelihoods.values()):
+            warnings.warn("The draws have no thresholds, as Ordinal was given no `classes=` to count.", stacklevel=2)
         draws = draw_prior(binding, check_count("n_draws", n_draws), hyperparameters or {}, rng)
         return binding.parameters.to_frame(draws, scale)
 
@@ -136,4 +141,8 @@ def bind(model: Model, X: Data, y: Response = None, observed: bool = True, editi
     tables = Tables(X, edition)
     # A copy, so that changing the model later changes no fit.
     specified = model.specify(tables.data)
-    return Binding((model.__sklearn_clone__() if specified is model else specified)._structure(), tables, y, observed)
+    own = model.__sklearn_clone__() if specified is model else specified
+    structure = own._structure()
+    if (settled := settle(structure, tables, y, observed)) != own.likelihoods:
+        structure = Structure(settled, own.outputs, own.hyperparameters)
+    return Binding(structure, tables, y, observed)

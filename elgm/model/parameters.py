@@ -1,6 +1,6 @@
 """The names, priors and scales of a bound model's parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -15,6 +15,7 @@ from elgm.expressions import Expression, leaves
 from elgm.frames import to_pandas
 from elgm.frozen import Frozen, as_prior
 from elgm.hyperparameters import Hyperparameter
+from elgm.likelihoods.thresholds import from_thresholds, to_thresholds
 from elgm.priors import Flat, Prior, tabulate
 from elgm.validation import brief, is_number
 
@@ -106,14 +107,23 @@ def _checked(hyper: Hyper) -> Hyper:
 
 
 class Parameters:
-    """The order of the parameters in every array of them: the latent field, and then the free hyperparameters."""
+    """The order of the parameters in every array of them: the latent field, and then the free hyperparameters.
 
-    def __init__(self, latent_names: list[str], hypers: list[Hyper]) -> None:
+    Latent values are the same on both scales, except for `thresholds`: their places, with their natural names.
+    """
+
+    def __init__(
+        self, latent_names: list[str], hypers: list[Hyper], thresholds: Sequence[tuple[slice, list[str]]] = ()
+    ) -> None:
         self.latent_names = latent_names
         self.hypers = hypers
         self.n_latent = len(latent_names)
+        self.thresholds = [place for place, _ in thresholds]
+        natural = list(latent_names)
+        for place, own in thresholds:
+            natural[place] = own
         self._names = {
-            "natural": pd.Index(latent_names + [hyper.name for hyper in hypers], name="name"),
+            "natural": pd.Index(natural + [hyper.name for hyper in hypers], name="name"),
             "unconstrained": pd.Index(latent_names + [hyper.unconstrained_name for hyper in hypers], name="name"),
         }
         for names in self._names.values():
@@ -133,6 +143,8 @@ class Parameters:
         if scale == "natural":
             for column, hyper in enumerate(self.hypers, self.n_latent):
                 values[:, column] = DOMAINS[hyper.domain].natural(values[:, column])
+            for place in self.thresholds:
+                values[:, place] = to_thresholds(values[:, place])
         return pd.DataFrame(values, columns=names.rename(None), copy=False)
 
     def unconstrain(self, natural: Mapping[str, float]) -> dict[int, float]:
@@ -163,9 +175,13 @@ class Parameters:
         if (column < 0).any():
             raise ValueError(f"The parameters lack a column for {self._names['natural'][column < 0][0]!r}.")
         values = np.array(frame.iloc[:, column], dtype=np.float64)
-        for i in np.flatnonzero(plain < 0):
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            for i in np.flatnonzero(plain[self.n_latent :] < 0) + self.n_latent:
                 values[:, i] = DOMAINS[self.hypers[i - self.n_latent].domain].unconstrained(values[:, i])
+            for place in self.thresholds:
+                if (plain[place] < 0).any():
+                    given = frame.reindex(columns=self._names["natural"][place])
+                    values[:, place] = from_thresholds(given.to_numpy(dtype=np.float64))
         return self._without_nan(values)
 
     def _without_nan(self, values: Floats) -> Floats:

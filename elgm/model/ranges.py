@@ -20,7 +20,7 @@ class Ranges:
     def __init__(self, tracer: Tracer) -> None:
         self._arguments, values = [], [tracer.constant([])]
         for name, likelihood in tracer.binding.structure.likelihoods.items():
-            for argument, limits in likelihood._limits.items():
+            for argument, limits in likelihood._ranges().items():
                 self._arguments.append((f"{argument} of {name!r}", limits, tracer.tables[likelihood.table].frame.index))
                 values.append(tracer.arguments(name)[argument])
         self._program = tracer.compile(concatenate(values))

@@ -1,6 +1,6 @@
 """Evaluates a bound model's expressions, priors and likelihoods on a tape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from elgm.engine.tracing.tape import Tape
 from elgm.engine.tracing.traced import Numeric, Traced, concatenate
 from elgm.expressions import Expression, Placed
 from elgm.hyperparameters import Hyperparameter
+from elgm.likelihoods.base import Owned
+from elgm.likelihoods.thresholds import Threshold
 from elgm.model.binding import Binding
 from elgm.tables import Tables, refuse
 
@@ -22,6 +24,7 @@ class Tracer:
     """One tape whose inputs are the latent field and then the free hyperparameters, unconstrained.
 
     `basis`, if given, takes the inputs to the latent field. `layouts` replace the binding's, for new data.
+    The effects named in `without` are zero.
     """
 
     def __init__(
@@ -30,7 +33,9 @@ class Tracer:
         tables: Tables,
         basis: sparse.csr_array | None = None,
         layouts: dict[str, Layout] | None = None,
+        without: Collection[str] = (),
     ) -> None:
+        self._without = without
         self.binding = binding
         self.tables = tables
         self.layouts = binding.layouts if layouts is None else layouts
@@ -45,7 +50,7 @@ class Tracer:
             name: latent[end - layout.size : end].reshape(layout.shape)
             for (name, layout), end in zip(self.layouts.items(), np.cumsum(sizes), strict=True)
         }
-        self._names = {id(effect): name for name, effect in binding.structure.effects.items()}
+        self._names = {id(block): name for name, block in binding.structure.blocks.items()}
         self._values: dict[tuple[int, str | None], Traced] = {}
 
     def constant(self, value: object) -> Traced:
@@ -60,7 +65,12 @@ class Tracer:
     def parameter(self, block: Expression, table: str | None) -> Traced:
         if isinstance(block, Hyperparameter):
             return self.hyper(block.name)
-        name = self._names[id(block)]
+        if isinstance(block, Owned):
+            return self.hyper(self.binding.slots[self._names[id(block.likelihood)]][block.argument])
+        if isinstance(block, Threshold):
+            return block.value(self.parts[self._names[id(block.block)]].ravel())
+        if (name := self._names[id(block)]) in self._without:
+            return self.constant([0.0])
         design = self.binding.structure.effects[name]._design(self.layouts[name], self.tables[table])
         return self.parts[name][0].ravel().mix(design, share=False)
 
@@ -78,11 +88,11 @@ class Tracer:
         self._refuse_infinite(values, placed.table, what)
         return values
 
-    def arguments(self, name: str) -> dict[str, Traced]:
+    def arguments(self, name: str, omit: Collection[str] = ()) -> dict[str, Traced]:
         """What a likelihood's methods take."""
         table = self.binding.structure.likelihoods[name].table
         by_row = self.binding.structure.arguments[name].items()
-        values = {key: self.rows(Placed(e, table), f"the {key} of {name!r}") for key, e in by_row}
+        values = {key: self.rows(Placed(e, table), f"the {key} of {name!r}") for key, e in by_row if key not in omit}
         return values | self.block_hypers(name)
 
     def log_likelihood(self, name: str, y: Floats) -> Traced:

@@ -1,6 +1,6 @@
 """What every posterior can do, whichever method found it."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +13,10 @@ from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.parallel.runner import Runner
 from elgm.inference.parallel.workers import one_blas_thread
 from elgm.inference.problem import Problem
-from elgm.model.binding import Binding, read_responses
+from elgm.likelihoods.thresholds import to_thresholds
+from elgm.model.binding import Binding
 from elgm.model.evaluation import Evaluator, NamedEvaluators
+from elgm.model.responses import read_responses
 from elgm.tables import Response, Tables
 from elgm.validation import Seed, as_seed, check_count
 
@@ -65,6 +67,11 @@ class Posterior(Mode):
         names = parameters.names(scale)
         with one_blas_thread():
             columns = self._summarise(scale)
+        # Gaussians describe the logs of the gaps between thresholds, so their sums need draws.
+        for place in parameters.thresholds if scale == "natural" and np.isinf(self.most_draws) else []:
+            thresholds = to_thresholds(self.draws(2 * PREDICTION_DRAWS, averaged=True)[:, place])
+            for key, values in zip(("mean", "sd", "lower", "upper"), _describe(thresholds, LIMITS), strict=True):
+                columns[key][place.start + 1 : place.stop] = values[1:]
         kind = np.where(np.arange(len(names)) < parameters.n_latent, "latent", "hyper")
         mode = parameters.to_frame(self.joint_mode[None], scale).to_numpy()[0]
         return pd.DataFrame({"kind": kind, "mode": mode, **columns}, index=names)
@@ -85,20 +92,15 @@ class Posterior(Mode):
             draws = self._last_draws[key] = self._draw(*key)
         return draws
 
-    def predict(self, tables: Tables, name: str | None, n_draws: int, limits: list[float]) -> Floats:
+    def predict(
+        self, tables: Tables, name: str | None, n_draws: int, limits: list[float], without: Collection[str] = ()
+    ) -> Floats:
         """An expression's mean, its sd and these quantiles, as rows with a column for each row of its table."""
-        evaluator, parts = Evaluator.of_expression(self.binding, tables, name), [np.zeros((2 + len(limits), 0))]
-        for values in evaluator.by_columns(self.draws(n_draws, averaged=True), self.rng(), _VALUES_PER_CHUNK):
-            finite = np.isfinite(values).all(axis=0)
-            if not finite.all():
-                rows = tables[self.binding.structure.output(name).table].frame.index.tolist()
-                raise ValueError(
-                    f"In row {rows[sum(part.shape[1] for part in parts) + finite.argmin()]!r}, some draws of "
-                    f"{name or 'the mean'} are not finite. Look for an extreme covariate, or a log of zero."
-                )
-            quantiles = np.quantile(values, limits, axis=0) if limits else values[:0]
-            parts.append(np.array([values.mean(axis=0), values.std(axis=0), *quantiles]))
-        return np.hstack(parts)
+        evaluator = Evaluator.of_expression(self.binding, tables, name, without=without)
+        chunks = evaluator.by_columns(self.draws(n_draws, averaged=True), self.rng(), _VALUES_PER_CHUNK)
+        summaries = np.hstack([_describe(values, limits) for values in chunks])
+        refuse_infinite(summaries[:1], tables[self.binding.structure.output(name).table].rows, name or "the mean")
+        return summaries
 
     def log_likelihoods(self, tables: Tables, y: Response) -> Iterator[Floats]:
         """Of these observations, a few columns at a time, with a row for each draw."""
@@ -133,3 +135,20 @@ class Posterior(Mode):
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("_evaluators", "_last_draws")}
+
+
+def refuse_infinite(summaries: Floats, rows: pd.Index, what: str) -> None:
+    """`summaries` has the table's rows along its second axis."""
+    finite = np.isfinite(summaries).all(axis=(0, *range(2, summaries.ndim)))
+    if not finite.all():
+        raise ValueError(
+            f"In row {rows[~finite].tolist()[0]!r}, some draws of {what} are not finite. Look for an extreme "
+            "covariate, or a log of zero."
+        )
+
+
+def _describe(draws: Floats, limits: Sequence[float]) -> Floats:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.array(
+            [draws.mean(axis=0), draws.std(axis=0), *(np.quantile(draws, limits, axis=0) if limits else ())]
+        )

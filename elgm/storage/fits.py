@@ -111,7 +111,8 @@ def _describe_fit(fit: Estimator, metadata: Record) -> Record:
     settings = {name: value for name, value in fit.get_params(deep=False).items() if name != "model"}
     if not isinstance(fit.random_state, int | None):
         settings["random_state"] = fit.posterior_.seed
-    from_y = [y for name, y in binding.responses.items() if binding.structure.likelihoods[name].response is None]
+    likelihoods = binding.structure.likelihoods
+    from_y = [one._as_given(binding.responses[name]) for name, one in likelihoods.items() if one.response is None]
     public = {name: value for name, value in vars(fit).items() if _is_result(name)}
     return {
         "settings": settings,

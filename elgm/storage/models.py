@@ -25,7 +25,7 @@ _LIBRARIES = {"numpy": np, "scipy.special": special, "autograd.numpy": anp}
 
 def fitted_model(structure: Structure) -> Model:
     """The model as it was fitted, whatever `specify` made of it, and whatever has been set on it since."""
-    means = {name: next(iter(arguments.values())) for name, arguments in structure.arguments.items()}
+    means = structure.means
     outputs = {name: placed for name, placed in structure.outputs.items() if placed.expression is not means.get(name)}
     return Model(*structure.likelihoods.values(), outputs=outputs, hyperparameters=structure.named_hyperparameters)
 
