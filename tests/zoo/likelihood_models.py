@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import elgm
-from elgm import IID, Column, Flat, Formula, Hyperparameter, Intercept, Linear, Model, Normal, PCSigma, exp, expit
+from elgm import IID, Column, Flat, Formula, Hyperparameter, Intercept, Model, Normal, PCSigma, exp, expit
 from tests.zoo.scoring import Case, table
 
 FLAT, WIDE = Flat(), Normal(0, 10)
