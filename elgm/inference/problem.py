@@ -26,6 +26,7 @@ class Problem:
     latent_names: list[str]
     hyper_names: list[str]
     start: Floats
+    latent_start: Floats  # In coordinates.
     isolated: NDArray[np.bool_]  # Hyperparameters on which nothing but their own prior depends.
     has_units: NDArray[np.bool_]  # Those that are not a log or a logit, and so may have any scale.
     key: str = field(default_factory=lambda: uuid.uuid4().hex)

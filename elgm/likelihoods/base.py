@@ -157,6 +157,10 @@ class Likelihood(Block):
         size = float(np.sqrt(np.mean(y**2))) or 1.0
         return float(y.std()) if y.std() > 1e-10 * size else size
 
+    def _typical(self, y: Floats) -> float | None:
+        """A value of the first argument at which to start the search, where a predictor of 0 may be too far off."""
+        return None
+
     def _settled(self, response: Callable[[], tuple[pd.Series, str] | None]) -> Self:
         """The likelihood to fit. It is a copy where its parameters depend on the response, which it may ask for."""
         return self

@@ -61,6 +61,9 @@ class Gamma(Likelihood):
     def sample(self, rng: np.random.Generator, mean: Floats, shape: Floats) -> Floats:
         return rng.gamma(shape, mean / shape)
 
+    def _typical(self, y: Floats) -> float:
+        return float(y.mean())
+
     def _prior(self, argument: str, unit: float) -> PriorOrNumber:
         return Unconstrained(Normal(1.0, 3.0)) if self.shape is None else self.shape
 

@@ -63,6 +63,9 @@ class StudentT(Likelihood):
     def sample(self, rng: np.random.Generator, mean: Floats, scale: Floats, df: Floats) -> Floats:
         return mean + scale * rng.standard_t(df, np.broadcast(mean, scale, df).shape)
 
+    def _typical(self, y: Floats) -> float:
+        return float(np.median(y))
+
     def _unit(self, argument: str, y: Floats) -> float:
         return 10.0 if argument == "df" else super()._unit(argument, y)
 

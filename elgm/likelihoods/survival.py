@@ -97,6 +97,9 @@ class Weibull(Survival):
         below = self.cdf(y, arguments["risk"], arguments["shape"])
         return below, np.where(arguments["event"] == 1, below, 1.0)
 
+    def _typical(self, y: Floats) -> float | None:
+        return 1 / float(y.mean()) if y.any() else None
+
     def _prior(self, argument: str, unit: float) -> PriorOrNumber:
         return Unconstrained(Normal(0.0, 1.5)) if self.shape is None else self.shape
 

@@ -77,6 +77,9 @@ class Tweedie(Likelihood):
         through = self.cdf(y, **arguments)
         return through * (y > 0), through
 
+    def _typical(self, y: Floats) -> float:
+        return float(y.mean())
+
     def _unit(self, argument: str, y: Floats) -> float:
         return float(np.sqrt(y.mean()) or 1.0) if argument == "dispersion" else 1.0
 

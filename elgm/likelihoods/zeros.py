@@ -75,6 +75,9 @@ class WithZeros(Likelihood):
         through = self.cdf(y, **arguments)
         return (self.cdf(y - 1, **arguments) if self.counts.discrete else through * (y > 0)), through
 
+    def _typical(self, y: Floats) -> float | None:
+        return float(y[y > 0].mean()) if y.any() and self.counts._limits.get("mean") == (0, np.inf) else None
+
     def _prior(self, argument: str, unit: float) -> PriorOrNumber:
         return Beta(1.0, 1.0) if self.probability is None else self.probability
 

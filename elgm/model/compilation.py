@@ -1,6 +1,7 @@
 """Turns a bound model into the numerical problem that inference works on."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from elgm.inference.problem import Problem
 from elgm.model.binding import Binding
 from elgm.model.ranges import Ranges
 from elgm.model.ridges import trace_ridges
+from elgm.model.start import latent_start
 from elgm.model.tracing import Tracer
 
 
@@ -27,7 +29,8 @@ def compile_with_ranges(binding: Binding, solver: str) -> tuple[Problem, Ranges]
     tracer = Tracer(binding, binding.tables, basis.matrix)
     terms = [tracer.log_likelihood(name, y) for name, y in binding.responses.items()]
     terms += [tracer.latent_log_prior(name) for name in binding.layouts]
-    return as_problem(tracer, terms, basis, solver, trace_ridges(tracer)), Ranges(tracer)
+    problem = as_problem(tracer, terms, basis, solver, trace_ridges(tracer))
+    return replace(problem, latent_start=basis.inverse @ latent_start(binding, problem.start)), Ranges(tracer)
 
 
 def as_problem(
@@ -49,6 +52,7 @@ def as_problem(
         latent_names=parameters.latent_names,
         hyper_names=[hyper.unconstrained_name for hyper in parameters.hypers],
         start=np.array([hyper.start() for hyper in parameters.hypers]),
+        latent_start=np.zeros(parameters.n_latent),
         isolated=~_reads(tracer, coupled)[parameters.n_latent : tracer.n_inputs],
         has_units=np.array([hyper.domain == "real" for hyper in parameters.hypers], dtype=bool),
     )
