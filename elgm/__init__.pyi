@@ -15,6 +15,7 @@ from .effects.temporal import RW1 as RW1
 from .effects.temporal import RW2 as RW2
 from .engine.jit import compiled as compiled
 from .errors import FitError as FitError
+from .estimators.auto import Auto as Auto
 from .estimators.base import Estimator as Estimator
 from .estimators.importance import LaplaceImportance as LaplaceImportance
 from .estimators.nuts import NUTS as NUTS
@@ -50,6 +51,7 @@ from .likelihoods.zeros import Hurdle as Hurdle
 from .likelihoods.zeros import ZeroInflated as ZeroInflated
 from .model.model import Model as Model
 from .posterior.base import Posterior as Posterior
+from .posterior.check import Check as Check
 from .priors import Beta as Beta
 from .priors import Flat as Flat
 from .priors import HalfNormal as HalfNormal

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -14,8 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from elgm.engine.arrays import Floats
 from elgm.engine.linalg.solvers import choose_solver
+from elgm.estimators.findings import Findings
 from elgm.estimators.fixed_effects import judge_fixed_effects
 from elgm.estimators.prediction import Predictor
+from elgm.estimators.restarts import fit_from_highest
 from elgm.inference.laplace.optimum import find_optimum
 from elgm.inference.parallel.runner import Runner
 from elgm.inference.parallel.workers import one_blas_thread
@@ -24,19 +25,10 @@ from elgm.model.compilation import compile_with_ranges
 from elgm.model.links import missing_links
 from elgm.model.model import Model, bind
 from elgm.posterior.base import Mode, Posterior
+from elgm.posterior.check import Check
+from elgm.posterior.mixture import MixturePosterior
 from elgm.tables import Data, Response, Tables
 from elgm.validation import Seed, as_seed, check_count
-
-
-@dataclass
-class Findings:
-    """What a method reports beside its posterior. `faults` deny convergence, and `notes` only warn."""
-
-    diagnostics: dict[str, object] = field(default_factory=dict)
-    faults: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    verdict: str | None = None  # If there is no fault, and the search for the mode is not all there is to say.
-    results: dict[str, object] = field(default_factory=dict)  # Further attributes of the estimator.
 
 
 class Estimator(Predictor, RegressorMixin, BaseEstimator):
@@ -110,15 +102,15 @@ class Estimator(Predictor, RegressorMixin, BaseEstimator):
             message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel() instead."
             warnings.warn(message, DataConversionWarning, stacklevel=2)
         with one_blas_thread(), np.errstate(all="ignore"):
-            mode = self._find_mode(X, y)
-            faults, notes = judge_fixed_effects(mode)
-            posterior, findings = self._fit_posterior(mode)
-        faults = ([] if mode.optimum.converged else [mode.optimum.verdict]) + faults + findings.faults
+            posterior, findings = fit_from_highest(self._find_mode(X, y), self._fit_posterior, self.max_iter, self.tol)
+            faults, notes = judge_fixed_effects(posterior)
+        optimum = posterior.optimum
+        faults = ([] if optimum.converged else [optimum.verdict]) + faults + findings.faults
         doubts = faults + notes + findings.notes
         results = {
             "diagnostics_": findings.diagnostics,
-            "verdict_": " ".join(faults) or findings.verdict or mode.optimum.verdict,
-            "warnings_": missing_links(mode.binding.structure) + doubts,
+            "verdict_": " ".join(faults) or findings.verdict or optimum.verdict,
+            "warnings_": missing_links(posterior.binding.structure) + doubts,
             "converged_": not faults,
         }
         publish(self, posterior, results | findings.results)
@@ -142,6 +134,20 @@ class Estimator(Predictor, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         return self.posterior_.summary(scale=scale)
+
+    def check(self, *, random_state: Seed = None) -> Check:
+        """Test the fit against the exact density. The result says how far off it is, and warns if that is too far.
+
+        It judges the Laplace approximation at the fit's own nodes. It does not count the uncertainty that is left out
+        by holding hyperparameters fixed. A sampler's draws need no such test, so its result is that of `converged_`.
+        """
+        check_is_fitted(self)
+        if not isinstance(self.posterior_, MixturePosterior):
+            return Check(self.converged_, f"The draws are from the exact density. {self.verdict_}")
+        check = self.posterior_.check(random_state)
+        if not check.passed:
+            warnings.warn(check.verdict, ConvergenceWarning, stacklevel=2)
+        return check
 
     def evaluate(self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Data | None = None) -> Floats:
         """A named expression at each row of `draws`, in each row of its table. `X` defaults to the training data."""

@@ -1,16 +1,20 @@
 """Importance sampling over the hyperparameters."""
 
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
-from elgm.estimators.base import Findings
+from elgm.estimators.base import Estimator
+from elgm.estimators.findings import Findings
 from elgm.estimators.mixture import MixtureEstimator
 from elgm.inference.importance.rounds import sample_importance
 from elgm.inference.problem import Problem
 from elgm.inference.quadrature.grid import MOST_STORED_VALUES, integrate
 from elgm.model.model import Model
 from elgm.posterior.base import Mode, Posterior
+from elgm.posterior.check import Check
+from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import Seed, check_count
 
 
@@ -27,6 +31,8 @@ class LaplaceImportance(MixtureEstimator):
         At least 64.
     max_nodes : int, optional
         The most nodes, when they are poor. By default four times `n_nodes`.
+    check : bool, default True
+        End the fit with `check()`. If that fails, the fit warns and `converged_` is False. It changes no estimate.
     model, correction, max_iter, tol, start, solver, n_jobs, random_state
         As for `EmpiricalBayes`.
     """
@@ -38,6 +44,7 @@ class LaplaceImportance(MixtureEstimator):
         *,
         max_nodes: int | None = None,
         correction: bool = True,
+        check: bool = True,
         max_iter: int = 500,
         tol: float = 1e-4,
         start: Mapping[str, float] | None = None,
@@ -51,9 +58,25 @@ class LaplaceImportance(MixtureEstimator):
         self.n_nodes = n_nodes
         self.max_nodes = max_nodes
         self.correction = correction
+        self._check = check
+
+    @property
+    def check(self) -> "_Switch":
+        """The argument `check`, which can also be called, as on every other estimator."""
+        return _Switch(self)
+
+    @check.setter
+    def check(self, value: bool) -> None:
+        self._check = value
+
+    def get_params(self, deep: bool = True) -> dict[str, object]:
+        """As in scikit-learn."""
+        return super().get_params(deep) | {"check": self._check}
 
     def _check_settings(self, problem: Problem) -> None:
         super()._check_settings(problem)
+        if not isinstance(self._check, bool | np.bool_):
+            raise ValueError(f"check must be True or False, not {self._check!r}.")
         most = MOST_STORED_VALUES // (3 * max(problem.n_latent, 1000))
         if self._most_nodes() > most:
             raise ValueError(f"{self._most_nodes():,} nodes would not fit in memory. Keep max_nodes within {most:,}.")
@@ -62,7 +85,19 @@ class LaplaceImportance(MixtureEstimator):
         least = check_count("n_nodes", self.n_nodes, least=64)
         return 4 * least if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
 
+    def _is_checked(self) -> bool:
+        return bool(self._check)
+
     def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
+        posterior, findings = self._place_nodes(mode)
+        if self._check and findings.higher is None:
+            check = findings.check = posterior.check()
+            findings.diagnostics["check_passed"] = check.passed
+            findings.faults += [] if check.passed else [check.verdict]
+            findings.verdict = f"{mode.optimum.verdict} {check.verdict}"
+        return posterior, findings
+
+    def _place_nodes(self, mode: Mode) -> tuple[MixturePosterior, Findings]:
         if mode.problem.n_hyper == 0:
             posterior, findings = self._mix(mode, *integrate(mode.runner, mode.optimum, np.zeros((0, 0)), []))
             findings.diagnostics |= {"ess": 1.0, "pareto_k": 0.0}
@@ -79,3 +114,20 @@ class LaplaceImportance(MixtureEstimator):
                 f"Pareto k is {result.pareto_k:.2f}. Raise max_nodes, tighten weak priors, or use NUTS."
             )
         return posterior, findings
+
+
+class _Switch(int):
+    """An argument and a method share the name `check`, so this is true or false, and can be called."""
+
+    _fit: LaplaceImportance
+
+    def __new__(cls, fit: LaplaceImportance) -> Self:
+        switch = super().__new__(cls, fit._check is True or fit._check is np.True_)
+        switch._fit = fit
+        return switch
+
+    def __call__(self, *, random_state: Seed = None) -> Check:
+        return Estimator.check(self._fit, random_state=random_state)
+
+    def __repr__(self) -> str:
+        return repr(bool(self))

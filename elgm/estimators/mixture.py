@@ -5,10 +5,13 @@ from scipy import special
 
 from elgm.engine.arrays import Floats
 from elgm.errors import FitError
-from elgm.estimators.base import Estimator, Findings
+from elgm.estimators.base import Estimator
+from elgm.estimators.findings import Findings
+from elgm.estimators.signs import limited_corrections, skewed_blocks
 from elgm.inference.laplace.correction import Moments
 from elgm.inference.laplace.mixture import Mixture
 from elgm.inference.laplace.nodes import Nodes
+from elgm.inference.laplace.profiles import higher_than
 from elgm.inference.problem import Problem
 from elgm.posterior.base import Mode
 from elgm.posterior.mixture import MixturePosterior
@@ -35,20 +38,14 @@ class MixtureEstimator(Estimator):
             message = f"{failed} of {count} nodes failed, and have no weight. The first: {nodes.failures[0]}"
             (findings.faults if failed > 0.05 * count else findings.notes).append(message)
         mixture = Mixture(nodes.theta, nodes.mode, np.exp(log_weight - evidence), bool(self.correction), known or {})
-        _note_limited(mode, mixture, findings)
+        findings.higher = higher_than(mode.optimum, nodes.theta, nodes.log_density)
+        heaviest = np.argsort(-mixture.weight, kind="stable")[:8]
+        moments = mixture.moments(mode.runner, heaviest[mixture.weight[heaviest] > 0]) if mixture.correction else []
+        findings.diagnostics["limited_corrections"], notes = limited_corrections(mode, moments)
+        findings.notes += notes
+        if moments and not self._is_checked():
+            findings.notes += skewed_blocks(mode, mode.problem.to_latent(mixture.mode[heaviest[0]]), moments[0])
         return MixturePosterior(**vars(mode), mixture=mixture), findings
 
-
-def _note_limited(mode: Mode, mixture: Mixture, findings: Findings) -> None:
-    """Warn if the correction is limited at the heaviest nodes."""
-    heaviest = np.argsort(-mixture.weight, kind="stable")[:8]
-    moments = mixture.moments(mode.runner, heaviest[mixture.weight[heaviest] > 0]) if mixture.correction else []
-    limited = sorted({int(element) for node in moments for element in node.limited})
-    findings.diagnostics["limited_corrections"] = len(limited)
-    if limited:
-        names = ", ".join(mode.problem.latent_names[i] for i in limited[:5]) + ", ..." * (len(limited) > 5)
-        findings.notes.append(
-            f"The mean correction was too large to trust, and was limited to one standard deviation, for {names} "
-            f"({len(limited)} in all). Their posteriors are far from Gaussian, as for a group with no events. "
-            "Use a tighter prior, or NUTS."
-        )
+    def _is_checked(self) -> bool:
+        return False

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.estimators.base import Findings
+from elgm.estimators.findings import Findings
 from elgm.estimators.mixture import MixtureEstimator
+from elgm.inference.laplace.profiles import probe_for_higher
 from elgm.inference.problem import Problem
 from elgm.inference.quadrature.grid import MOST_LEVEL, check_grid_size, integrate, principal_axes
 from elgm.model.model import Model
@@ -59,6 +60,8 @@ class EmpiricalBayes(MixtureEstimator):
         axes, levels = self._grid(mode)
         posterior, findings = self._mix(mode, *integrate(mode.runner, mode.optimum, axes, levels))
         findings.diagnostics["levels"] = levels
+        if findings.higher is None:
+            findings.higher = probe_for_higher(mode.runner, mode.optimum)
         return posterior, findings
 
 

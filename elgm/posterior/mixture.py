@@ -6,9 +6,13 @@ import numpy as np
 
 from elgm.domains import DOMAINS
 from elgm.engine.arrays import Floats
+from elgm.inference.checking.rounds import find_errors
 from elgm.inference.laplace.mixture import Mixture
 from elgm.inference.laplace.profiles import cumulative, hyper_marginals
+from elgm.inference.parallel.workers import one_blas_thread
 from elgm.posterior.base import LIMITS, Posterior
+from elgm.posterior.check import Check, describe, fitted_means
+from elgm.validation import Seed, as_seed
 
 
 @dataclass(eq=False, repr=False)
@@ -26,6 +30,16 @@ class MixturePosterior(Posterior):
         if self.hyper_tables is None:
             self.hyper_tables = hyper_marginals(self.runner, self.optimum)
         return self.hyper_tables
+
+    def check(self, random_state: Seed = None) -> Check:
+        """Test the Gaussians, and the nodes' weights, against the exact density."""
+        if not self.problem.n_latent:
+            return Check(True, "The model has no latent field, so the fit rests on no Laplace approximation.")
+        seed = self.seed if random_state is None else as_seed(random_state)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            program, names = fitted_means(self.binding)
+            errors = find_errors(self.runner, self.mixture, self.optimum, program, seed)
+        return describe(errors, self.problem.latent_names, names, self.problem.hyper_names)
 
     def _draw(self, n_draws: int, seed: int, averaged: bool) -> Floats:
         return self.mixture.sample(self.runner, n_draws, seed, balanced=averaged)

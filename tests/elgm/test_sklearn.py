@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 # Settings that keep each fit short.
 SETTINGS = {
+    "Auto": {"n_draws": 200},
     "EmpiricalBayes": {},
     "AGHQ": {},
     "PCAAGHQ": {"n_components": 1},

@@ -28,6 +28,7 @@ from elgm.storage.values import decode, encode
 
 KEPT = Path(__file__).parent / "saved_fits"
 ESTIMATORS = {
+    "Auto": {"n_draws": 400},
     "EmpiricalBayes": {"correction": False, "solver": "scipy"},
     "AGHQ": {"k": [3, 1, 2]},
     "PCAAGHQ": {"n_components": 2},

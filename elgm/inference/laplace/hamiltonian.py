@@ -56,6 +56,7 @@ class Walkers:
         self.everyone = np.arange(len(self.node))
         self.centres, self.theta = centres[self.node], np.array([point.theta for point in points])[self.node]
         self.at = self.evaluate(np.vstack(starts), self.everyone)
+        self._reach = np.ones(len(points))
         self._retreat_from_walls()
 
     def noise(self, rows: Ints) -> Floats:
@@ -72,7 +73,7 @@ class Walkers:
         energy[~np.isfinite(energy + slope.sum(axis=1))] = np.inf
         return Places(z, coordinates, energy, slope, gradient[:, z.shape[1] :])
 
-    def propose(self, rows: Ints, momentum: Floats, duration: float, n_steps: int) -> tuple[Bools, Floats]:
+    def propose(self, rows: Ints, momentum: Floats, duration: Floats, n_steps: int) -> tuple[Bools, Floats]:
         """One trajectory for each of these walkers, with Metropolis's test. Returns who moved, and with what chance."""
         step, z, slope = duration / n_steps, self.at.z[rows], self.at.slope[rows]
         cos, sin, before = np.cos(step), np.sin(step), self.at.energy[rows] + 0.5 * (momentum**2).sum(axis=1)
@@ -92,26 +93,32 @@ class Walkers:
         """Go on to the next draw. A walker that has not moved at all tries again with ever shorter steps."""
         rows, stuck = self.everyone, np.ones(len(self.everyone), dtype=bool)
         for _ in range(pace.n_trajectories):
-            stuck &= ~self.propose(rows, self.noise(rows), self.duration(), pace.n_steps)[0]
+            stuck &= ~self.propose(rows, self.noise(rows), self.duration(rows), pace.n_steps)[0]
         rows = rows[stuck]
         for halving in range(_MOST_HALVINGS):
             if len(rows):
-                rows = rows[~self.propose(rows, self.noise(rows), self.duration() / 2**halving, 2 * pace.n_steps)[0]]
+                rows = rows[
+                    ~self.propose(rows, self.noise(rows), self.duration(rows) / 2**halving, 2 * pace.n_steps)[0]
+                ]
 
     def count_steps(self, acceptance: float, most: int) -> int:
         """The fewest steps in which a trajectory is accepted about this often."""
-        least = 0
+        rows, least = self.everyone, 0
         for n_steps in (count for count in _STEP_COUNTS if count <= max(most, _STEP_COUNTS[0])):
             if n_steps >= least:
-                chance = self.propose(self.everyone, self.noise(self.everyone), _QUARTER_TURN, n_steps)[1].mean()
-                if chance >= acceptance:
+                chance = self.propose(rows, self.noise(rows), self.duration(rows), n_steps)[1]
+                if chance.mean() >= acceptance:
                     break
-                least = 2 * n_steps if chance < 0.2 else 0
+                least = 2 * n_steps if chance.mean() < 0.2 else 0
         return n_steps
 
-    def duration(self) -> float:
-        """A fixed one could be a whole period of some direction, which would then never move."""
-        return _QUARTER_TURN * self.rng.uniform(0.85, 1.15)
+    def duration(self, rows: Ints) -> Floats:
+        """A column. A fixed duration could be a whole period of some direction, which would then never move."""
+        return _QUARTER_TURN * (self._reach[self.node[rows]] * self.rng.uniform(0.85, 1.15, len(rows)))[:, None]
+
+    def ease(self, chance: Floats) -> None:
+        """Given everyone's last chance of moving, shorten the trajectories at nodes that are stiffer than the rest."""
+        self._reach *= np.clip(0.4 + np.bincount(self.node, chance) / np.bincount(self.node), 0.5, 1.0)
 
     def _runs(self, rows: Ints) -> list[tuple[Point, slice]]:
         ends = np.searchsorted(self.node[rows], np.arange(len(self.points) + 1)).tolist()

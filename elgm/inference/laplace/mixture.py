@@ -74,7 +74,9 @@ class Mixture:
 
     def spread_nodes(self, count: int, offset: float = 0.5) -> Ints:
         """This many nodes that together stand for all. A heavy one is repeated."""
-        return np.repeat(*_systematic(self.weight, count, offset))
+        # In their own order, evenly spaced Sobol points can all be alike.
+        order = np.argsort((self.theta / np.maximum(self.theta.std(axis=0), 1e-9)).sum(axis=1), kind="stable")
+        return order[np.repeat(*_systematic(self.weight[order], count, offset))]
 
     def node(self, number: int) -> Node:
         return Node(self.theta[number], self.mode[number], self.correction, self.known.get(number))

@@ -9,11 +9,13 @@ from elgm.engine.arrays import Floats
 from elgm.errors import FitError
 from elgm.inference.laplace.approximation import Laplace, Point
 from elgm.inference.laplace.optimum import Optimum
-from elgm.inference.parallel.runner import Runner
+from elgm.inference.parallel.runner import Runner, evaluation_seconds
 
 _DISTANCES = (1.5, 3.0, 6.0, 12.0, 24.0)
 _ENOUGH_DROP = 4.0
 _TOLERANCE = 1e-2
+_CLEARLY_HIGHER = 0.05  # In log density: well beyond a node's own error.
+_LOOSE, _SECONDS_FOR_PROBES = 0.5, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,24 @@ def try_point(laplace: Laplace, theta: Floats, near: Point) -> Point | None:
         return laplace.evaluate(theta, near.mode, "a profile of the hyperparameters", near.factor, _TOLERANCE)
     except FitError:
         return None
+
+
+def higher_than(optimum: Optimum, theta: Floats, log_density: Floats) -> Floats | None:
+    """The highest of these rows of theta, if it shows that the optimum is a false one."""
+    is_higher = log_density.max(initial=-np.inf) > optimum.log_density + _CLEARLY_HIGHER
+    return theta[log_density.argmax()] if is_higher and optimum.converged else None
+
+
+def probe_for_higher(runner: Runner, optimum: Optimum) -> Floats | None:
+    """Look for a higher point along each hyperparameter that the data leave loose, where that costs next to nothing."""
+    sd = np.sqrt(np.diag(optimum.covariance))
+    loose = np.flatnonzero((sd > _LOOSE) & ~runner.problem.isolated)
+    if not len(loose) or 5 * len(loose) * evaluation_seconds(runner.problem) > _SECONDS_FOR_PROBES:
+        return None
+    directions = (optimum.covariance / sd)[:, loose]
+    profiles = trace_profiles(runner, optimum, directions)
+    theta = [optimum.theta + np.outer(one.distance, line) for one, line in zip(profiles, directions.T, strict=True)]
+    return higher_than(optimum, np.vstack(theta), optimum.log_density + np.hstack([p.log_density for p in profiles]))
 
 
 def hyper_marginals(runner: Runner, optimum: Optimum) -> list[tuple[Floats, Floats]]:

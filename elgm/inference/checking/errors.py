@@ -1,0 +1,113 @@
+"""From the walks' sums to the fit's errors, with their standard errors by leaving out one walker at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from elgm.engine.arrays import Bools, Floats
+from elgm.inference.checking.walks import WALKERS_A_NODE, Quantities, Walk
+from elgm.inference.laplace.approximation import Laplace
+from elgm.inference.laplace.mixture import Mixture
+from elgm.inference.laplace.optimum import Optimum
+
+MEAN, SD, SKEW = range(3)
+# Beyond these nothing is gained by saying more, and a few wild draws would only blur the verdict.
+_LARGEST = np.array([10.0, np.log(10.0), 5.0])[:, None]
+_STEP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The fit less the truth: of means in sds, of log sds, and of skewnesses, in a row each.
+
+    There is a column for each quantity, and then for each hyperparameter.
+    """
+
+    size: Floats
+    noise: Floats
+    n_hyper: int
+    n_walkers: int
+    n_draws: int
+
+    def exceed(self, limits: Floats, chance: float) -> Bools:
+        """Which are above their row's limit, so surely that noise would mark any at all only with this chance.
+
+        The hyperparameters have half of the chance to themselves, as they are few and fail first.
+        """
+        n_others = self.size.shape[1] - self.n_hyper
+        tests = 4 * len(limits) * np.repeat([n_others, self.n_hyper], [n_others, self.n_hyper])
+        margin = -special.stdtrit(self.n_walkers - 1, chance / tests) * self.noise[: len(limits)]
+        return abs(self.size[: len(limits)]) - margin > limits[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The hyperparameters' posterior as the fit has it, and how the quantities' modes move with them."""
+
+    mean: Floats
+    sd: Floats
+    skewness: Floats
+    correlation: Floats
+    sensitivity: Floats  # A row for each hyperparameter, of which it is the effect of one sd.
+
+
+def measure_spread(laplace: Laplace, mixture: Mixture, optimum: Optimum, quantities: Quantities) -> Spread:
+    sd, mean = np.sqrt(np.diag(optimum.covariance)), mixture.weight @ mixture.theta
+    correlation = optimum.covariance / np.outer(sd, sd)
+    second, third = (mixture.weight @ (mixture.theta - mean) ** k for k in (2, 3))
+    varied = second > 0.5 * sd**2
+    sd = np.where(varied, np.sqrt(second), sd)
+    point, size = laplace.restore(optimum.theta, optimum.mode), laplace.problem.n_latent
+    theta = optimum.theta + _STEP * np.vstack([np.zeros(len(sd)), np.diag(sd)])
+    pulls = laplace.gradients(np.tile(optimum.mode, (len(theta), 1)), theta)[1][:, :size]
+    modes = optimum.mode - point.factor.correlate(point.factor.whiten(pulls - pulls[0]))
+    values = quantities(laplace.problem.to_latent(modes), theta)
+    return Spread(mean, sd, varied * third / sd**3, correlation, (values[1:] - values[0]) / _STEP)
+
+
+def estimate(walks: list[Walk], spread: Spread, length: int) -> Errors:
+    theta, exact, drawn, slopes = (
+        np.concatenate([getattr(walk, name) for walk in walks]) for name in ("theta", "exact", "drawn", "slopes")
+    )
+    count = len(theta)
+    # The first row is over all the walkers. Each later one leaves one out.
+    weights = np.vstack([np.full(count, 1 / count), (1 - np.eye(count)) / (count - 1)])
+    in_theta = _hyper_errors(weights, theta, slopes, spread)
+    (true_mean, true_sd, true_skew), (mean, sd, skew) = _moments(weights, exact), _moments(weights, drawn)
+    # Where theta is surely wrong, so is all that follows from it.
+    shift = in_theta[:, MEAN]
+    sureness = np.maximum(1 - 9 * (count - 1) * shift[1:].var(axis=0) / np.maximum(shift[0] ** 2, 1e-300), 0.0)
+    mean = mean + (shift * sureness) @ spread.sensitivity
+    others = np.stack([(mean - true_mean) / true_sd, np.log(sd / true_sd), skew - true_skew], axis=1)
+    # A quantity that never varies has no error. One that overflows in the fit's draws has the largest.
+    is_fixed = ~(np.maximum(sd, true_sd)[0] > 1e-9 * abs(true_mean[0])) & np.isfinite(sd[0])
+    others = np.where(is_fixed, 0.0, np.nan_to_num(others, nan=np.inf))
+    errors = np.clip(np.concatenate([others, in_theta], axis=2), -_LARGEST, _LARGEST)
+    return Errors(errors[0], np.sqrt(count - 1) * errors[1:].std(axis=0), theta.shape[1], count, count * length)
+
+
+def _moments(weights: Floats, powers: Floats) -> tuple[Floats, Floats, Floats]:
+    first, second, third = (weights @ powers[:, k] for k in range(3))
+    sd = np.sqrt(np.maximum(second - first**2, 0.0))
+    return first, sd, (third - 3 * first * second + 2 * first**3) / sd**3
+
+
+def _hyper_errors(weights: Floats, theta: Floats, slopes: Floats, spread: Spread) -> Floats:
+    """If the true log density is the fit's plus e, a mean moves by its covariance with e, to first order.
+
+    Stein's identity turns that into a mean of e's slope, weighted by a kernel that is linear for a skewed density.
+    """
+    error, control = slopes[:, 0], slopes[:, 1]
+    by_node = slopes.reshape(len(slopes) // WALKERS_A_NODE, WALKERS_A_NODE, *slopes.shape[1:]).mean(axis=1)
+    e, c, ee, ec, cc = np.repeat(by_node, WALKERS_A_NODE, axis=0).transpose(1, 0, 2)
+    coefficient = (ec - e * c) / np.maximum(cc - c**2, 1e-300)
+    # The error is smooth in theta, so a node that is far noisier than the rest can be left to them.
+    variance = np.maximum(ee - e**2 - coefficient * (ec - e * c), 0.0)
+    trust = 1 / (1 + variance / np.maximum(3 * np.quantile(variance, 0.75, axis=0), 1e-300))
+    error = (error - coefficient * control) * trust / trust.mean(axis=0)
+    z = (theta - spread.mean) / spread.sd
+    pull = (error * spread.sd * np.maximum(1 + 0.5 * spread.skewness * z, 0.1)) @ spread.correlation
+    shift = weights @ pull
+    widening = 0.5 * (weights @ (z * pull) - (weights @ z) * shift)
+    return -np.stack([shift, widening, np.zeros_like(shift)], axis=1)

@@ -1,0 +1,131 @@
+"""Exact chains at some nodes, each beside a twin that draws as the fit does, and the sums that compare them.
+
+A twin takes its chain's momenta under the Gaussian alone. Where the fit is good the two stay close, so their
+differences have far less noise than either has.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elgm.engine.arrays import Floats
+from elgm.engine.evaluation.program import Program, run_many
+from elgm.inference.laplace.approximation import Laplace
+from elgm.inference.laplace.drawing import Gaussian, Node, draw, start_walkers
+from elgm.inference.laplace.hamiltonian import Pace, Walkers
+
+WALKERS_A_NODE = 4
+_ACCEPTANCE, _MOST_STEPS = 0.8, 48
+_DIFFERENCE = 3e-3  # As a share of a walker's distance from the mode.
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """The latent field and then some fitted means, as distances from `pivot`, which keeps sums of powers precise."""
+
+    fitted: Program  # Of the latent field and theta.
+    pivot: Floats | float = 0.0
+
+    def __call__(self, latent: Floats, theta: Floats) -> Floats:
+        return np.hstack([latent, run_many(self.fitted, np.hstack([latent, theta]))]) - self.pivot
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """Means over each walker's iterations. The first axis is the walker."""
+
+    theta: Floats
+    exact: Floats  # The first three powers of the quantities, along the second axis.
+    drawn: Floats
+    slopes: Floats  # Of e, c, ee, ec and cc: e is the error in the log density's slope in theta, and c a control.
+    n_steps: int
+
+
+def walk(
+    laplace: Laplace, nodes: list[Node], quantities: Quantities, pace: Pace | None, length: int, seed: list[int]
+) -> Walk:
+    """`pace` is that of the fit's own draws."""
+    problem, rng = laplace.problem, np.random.default_rng(seed)
+    gaussians = [node.restore(laplace) for node in nodes]
+    twins = rng.standard_normal((WALKERS_A_NODE * len(nodes), problem.n_latent))
+    walkers = start_walkers(laplace, gaussians, np.split(twins, len(nodes)), rng)
+    n_steps = walkers.count_steps(_ACCEPTANCE, _MOST_STEPS)
+    exact, noises, slopes = _Powers(quantities, walkers), [], _Slopes(walkers, gaussians)
+    for iteration in range(-2 - length // 16, length):
+        momentum, duration = walkers.noise(walkers.everyone), walkers.duration(walkers.everyone)
+        chance = walkers.propose(walkers.everyone, momentum, duration, n_steps)[1]
+        twins = np.cos(duration) * twins + np.sin(duration) * momentum
+        if iteration < 0:
+            walkers.ease(chance)
+        else:
+            exact.add(walkers.at.coordinates[None])
+            slopes.add()
+            noises.append(twins.astype(np.float32))
+    drawn = _Powers(quantities, walkers)
+    for part in np.array_split(noises, 1 + length * twins.size // 1_000_000):
+        if len(part):
+            drawn.add(_draw_as_the_fit_does(laplace, gaussians, part.astype(float), pace, rng))
+    return Walk(walkers.theta, exact.total / length, drawn.total / length, slopes.total / length, n_steps)
+
+
+def _draw_as_the_fit_does(
+    laplace: Laplace, gaussians: list[Gaussian], noise: Floats, pace: Pace | None, rng: np.random.Generator
+) -> Floats:
+    """From noise by iteration and walker, to coordinates in the same shape."""
+    by_node = [own.reshape(-1, noise.shape[2]) for own in np.split(noise, len(gaussians), axis=1)]
+    draws = draw(laplace, gaussians, by_node, pace, rng)
+    return np.concatenate([own.reshape(len(noise), WALKERS_A_NODE, -1) for own in draws], axis=1)
+
+
+class _Powers:
+    def __init__(self, quantities: Quantities, walkers: Walkers) -> None:
+        self._quantities, self._walkers = quantities, walkers
+        self.total = np.zeros((len(walkers.theta), 3, np.size(quantities.pivot)))
+
+    def add(self, coordinates: Floats) -> None:
+        """By iteration and walker."""
+        latent = self._walkers.laplace.problem.to_latent(coordinates.reshape(-1, coordinates.shape[2]))
+        values = self._quantities(latent, np.tile(self._walkers.theta, (len(coordinates), 1)))
+        power = values = values.reshape(*coordinates.shape[:2], -1)
+        for k in range(3):
+            self.total[:, k] += power.sum(axis=0)
+            power = power * values
+
+
+class _Slopes:
+    """By Fisher's identity, the true slope of the log density of theta is the mean of -f, f = dU/dtheta.
+
+    f is very noisy, but nearly quadratic: about the mode it is f0 + b.d + d'Ad / 2. With u = inverse(H) dU/dx, Stein's
+    identity gives b.u + d'Au / 2 the mean tr(inverse(H) A) / 2 under the exact density, so it serves as a control.
+    """
+
+    def __init__(self, walkers: Walkers, gaussians: list[Gaussian]) -> None:
+        self._walkers, laplace = walkers, walkers.laplace
+        self.total = np.zeros((len(walkers.theta), 5, walkers.theta.shape[1]))
+        if not self.total.size:
+            return
+        points = [gaussian.point for gaussian in gaussians]
+        self._mode = np.array([point.mode for point in points])[walkers.node]
+        gradient = laplace.gradients(self._mode, walkers.theta)[1]
+        in_field, self._at_mode = np.split(gradient, [self._mode.shape[1]], axis=1)
+        expansions = [laplace.expand(point) for point in points]
+        self._laplace_slope = np.array([expansion.gradient for expansion in expansions])[walkers.node]
+        to_mean = [expansions[k].shift - points[k].factor.solve(g) for k, g in zip(walkers.node, in_field, strict=True)]
+        # The Laplace slope is made of f0, that trace and b times the way to the mean, so it gives the trace.
+        self._trace = -self._laplace_slope - self._at_mode - self._derivatives(np.array(to_mean))[0]
+
+    def add(self) -> None:
+        if self.total.size:
+            walkers = self._walkers
+            d, u = walkers.at.coordinates - self._mode, walkers.correlate(walkers.at.slope, walkers.everyone)
+            (slope, bend), (other_slope, other_bend) = self._derivatives((u + d) / 2), self._derivatives((u - d) / 2)
+            control = slope + other_slope + (bend - other_bend) / 2 - self._trace
+            control, error = np.where(np.isfinite(control), control, 0.0), -walkers.at.theta_slope - self._laplace_slope
+            self.total += np.stack([error, control, error**2, error * control, control**2], axis=1)
+
+    def _derivatives(self, v: Floats) -> tuple[Floats, Floats]:
+        """b.v and v'Av."""
+        ends = np.vstack([self._mode + _DIFFERENCE * v, self._mode - _DIFFERENCE * v])
+        gradient = self._walkers.laplace.gradients(ends, np.tile(self._walkers.theta, (2, 1)))[1]
+        above, below = np.split(gradient[:, v.shape[1] :], 2)
+        return (above - below) / (2 * _DIFFERENCE), (above + below - 2 * self._at_mode) / _DIFFERENCE**2

@@ -1,0 +1,145 @@
+"""The check finds the errors that quadrature says are there, and only those; and Auto mends them."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+import elgm
+from elgm import IID, Auto, Binomial, EmpiricalBayes, HalfNormal, Intercept, LaplaceImportance, Model, Poisson
+
+CLUSTERS = Model(Binomial(elgm.expit(IID("group", sigma=HalfNormal(2.5))), "trials"))
+LATE = Model(Poisson(elgm.exp(Intercept() + elgm.Linear("late"))))
+LATE_DATA = pd.DataFrame({"late": [0] * 20 + [1] * 5}), [6] * 20 + [0] * 5
+
+
+def clusters(count, trials, sigma, seed=0):
+    rng = np.random.default_rng(seed)
+    y = rng.binomial(trials, special.expit(sigma * rng.standard_normal(count)))
+    return pd.DataFrame({"group": range(count), "trials": trials}), y
+
+
+def exact_log_sigma(X, y):
+    """Its posterior mean and sd, with each group's value integrated out on a grid."""
+    grid, z, trials = np.linspace(-3, 2.5, 400), np.linspace(-8, 8, 801), X["trials"][0]
+    masses = stats.binom.pmf(np.arange(trials + 1)[:, None, None], trials, special.expit(np.outer(np.exp(grid), z)))
+    log_density = np.bincount(y, minlength=trials + 1) @ np.log(masses @ stats.norm.pdf(z) + 1e-300)
+    weight = special.softmax(log_density + stats.halfnorm.logpdf(np.exp(grid), scale=2.5) + grid)
+    return weight @ grid, np.sqrt(weight @ (grid - weight @ grid) ** 2)
+
+
+def error_of(fit, X, y):
+    mean, sd = exact_log_sigma(X, y)
+    return (fit.summary(scale="unconstrained").loc["group.log_sigma", "mean"] - mean) / sd
+
+
+@pytest.mark.parametrize(("count", "trials", "sigma"), [(300, 2, 1.8), (200, 4, 1.5), (100, 10, 1.5), (40, 50, 0.7)])
+def test_the_estimated_error_is_the_true_one(count, trials, sigma):
+    X, y = clusters(count, trials, sigma)
+    with warnings.catch_warnings(action="ignore"):
+        fit = LaplaceImportance(CLUSTERS, random_state=0).fit(X, y)
+        check, error = fit.check(), error_of(fit, X, y)
+    assert check.errors.loc["group.log_sigma", "mean_error"] == pytest.approx(error, abs=0.05, rel=0.2)
+    assert fit.converged_ == check.passed == bool(check) == fit.diagnostics_["check_passed"]
+    assert not fit.converged_ or abs(error) < 0.25
+
+
+def test_a_failure_warns_with_the_parameter_and_the_remedy():
+    with pytest.warns(ConvergenceWarning, match=r"group.log_sigma is about 1\.\d posterior sds too low.*Auto or NUTS"):
+        fit = LaplaceImportance(CLUSTERS, random_state=0).fit(*clusters(300, 2, 1.8))
+    assert not fit.converged_ and "failed its check" in fit.verdict_
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_large_clusters_raise_no_alarm(seed):
+    fit = LaplaceImportance(CLUSTERS, 128, random_state=seed).fit(*clusters(40, 50, 0.7, seed))
+    assert fit.converged_ and not fit.warnings_ and "passed its check" in fit.verdict_
+
+
+def test_an_exact_approximation_has_no_error():
+    X, y = clusters(30, 10, 1.0)
+    fit = EmpiricalBayes(Model(elgm.Gaussian(Intercept() + IID("group")))).fit(pd.concat([X, X]), np.r_[y, y[::-1] + y])
+    errors = fit.check().errors
+    assert set(errors["kind"]) == {"latent", "fitted", "hyper"}
+    np.testing.assert_allclose(errors[["mean_error", "sd_error"]], 0, atol=1e-3)
+
+
+def test_a_fitted_mean_that_explodes_fails():
+    with pytest.warns(ConvergenceWarning) as caught:
+        fit = LaplaceImportance(LATE, random_state=0).fit(*LATE_DATA)
+    assert not fit.converged_ and any("fitted mean of poisson in row 20" in str(one.message) for one in caught)
+
+
+def test_an_uncorrected_total_fails_where_the_corrected_one_passes():
+    tables = {"cells": pd.DataFrame({"cell": range(16), "region": 0}), "regions": pd.DataFrame({"region": [0]})}
+    model = Model(Poisson(elgm.exp(Intercept() + IID("cell", sigma=1.0)).sum("cells", by="region"), table="regions"))
+    assert LaplaceImportance(model, random_state=0).fit(tables, [400]).converged_
+    with pytest.warns(ConvergenceWarning, match="fitted mean of regions"):
+        assert not EmpiricalBayes(model, correction=False, random_state=0).fit(tables, [400]).check()
+
+
+def test_check_is_an_argument_and_a_method_and_changes_no_estimate():
+    X, y = clusters(100, 2, 1.8)
+    with warnings.catch_warnings(action="ignore"):
+        checked, unchecked = (
+            LaplaceImportance(CLUSTERS, 64, check=on, random_state=0).fit(X, y) for on in (True, False)
+        )
+        assert str(unchecked.check()) == checked.verdict_
+    pd.testing.assert_frame_equal(checked.sample(20), unchecked.sample(20))
+    assert checked.check and not unchecked.check and unchecked.converged_
+    assert clone(unchecked).get_params()["check"] is False and unchecked.set_params(check=True).check
+    with pytest.raises(ValueError, match="check must be True or False"):
+        LaplaceImportance(CLUSTERS, check="yes").fit(X, y)
+
+
+def test_the_check_does_not_depend_on_the_workers():
+    X, y = clusters(400, 30, 1.0)
+    one, two = (EmpiricalBayes(CLUSTERS, n_jobs=n, random_state=0).fit(X, y) for n in (1, 2))
+    with warnings.catch_warnings(action="ignore"):
+        pd.testing.assert_frame_equal(one.check().errors, two.check().errors)
+
+
+def test_other_estimators_warn_of_many_skewed_values():
+    with pytest.warns(ConvergenceWarning, match="values of group rest on little data"):
+        EmpiricalBayes(CLUSTERS).fit(*clusters(500, 2, 2.5))
+    assert not EmpiricalBayes(CLUSTERS).fit(*clusters(500, 50, 0.7)).warnings_
+
+
+def test_auto_keeps_a_clear_fit():
+    X, y = clusters(30, 200, 0.7)
+    fit = Auto(CLUSTERS, random_state=0).fit(X, y)
+    assert fit.method_ == "importance" and fit.converged_ and abs(error_of(fit, X, y)) < 0.05
+
+
+def test_auto_samples_where_the_check_fails_and_says_so(tmp_path, caplog):
+    X, y = clusters(150, 2, 1.8)
+    with caplog.at_level("INFO", "elgm"):
+        fit = Auto(CLUSTERS, 2000, random_state=0).fit(X, y)
+    assert fit.method_ == "nuts" and fit.converged_ and not fit.warnings_ and abs(error_of(fit, X, y)) < 0.15
+    assert "group.log_sigma" in fit.verdict_ and "Sampling with NUTS" in caplog.text and fit.check()
+    elgm.save(fit, tmp_path / "fit.elgm")
+    loaded = elgm.load(tmp_path / "fit.elgm")
+    assert loaded.method_ == "nuts" and loaded.summary().equals(fit.summary())
+
+
+def two_hills():
+    """The prior of `centre` has a low hill, where the search is started, and a higher one."""
+
+    class TwoHills(elgm.Prior):
+        domain = "real"
+
+        def log_density(self, value):
+            return np.logaddexp(np.log(0.2) - 0.5 * value**2, np.log(0.8) - 0.5 * (value - 4) ** 2)
+
+    return Model(elgm.Gaussian(Intercept(elgm.Normal(0, 10)) + elgm.Hyperparameter("centre", TwoHills()), 1.0))
+
+
+@pytest.mark.parametrize("estimator", [EmpiricalBayes, elgm.AGHQ, LaplaceImportance, elgm.NUTS, Auto])
+def test_a_higher_point_restarts_the_search(estimator):
+    with warnings.catch_warnings(action="ignore"):
+        fit = estimator(two_hills(), start={"centre": 0.0}, random_state=0).fit(np.zeros((1, 1)), [4.0])
+    assert fit.hyperparameters_["centre"] == pytest.approx(4.0, abs=0.01)
