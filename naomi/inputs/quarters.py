@@ -17,6 +17,12 @@ def quarter_index(text: str) -> int:
     return 4 * int(match["year"]) + int(match["quarter"])
 
 
+def year_in_id(text: str) -> int | None:
+    """The year in an id such as ``MWI2016PHIA``."""
+    match = re.search(r"(?<!\d)(?:19[89]|20[0-4])\d(?!\d)", text)
+    return int(match[0]) if match else None
+
+
 def quarter_year(index: int) -> int:
     return (index - 1) // 4
 

@@ -1,6 +1,5 @@
 """Warnings from the dates in the inputs: data from another time, and counts that leap from one date to the next."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from naomi.inputs.ages import age_label
 from naomi.inputs.problems import cases
-from naomi.inputs.quarters import quarter_code, quarter_index, quarter_year
+from naomi.inputs.quarters import quarter_code, quarter_index, quarter_year, year_in_id
 from naomi.prepare.ledger import Ledger, each
 from naomi.prepare.series import Brackets
 
@@ -17,7 +16,6 @@ _SURVEY_WITHIN_QUARTERS = 4
 _ANC_WITHIN_YEARS = 2
 _POPULATION_WITHIN_QUARTERS = 20
 _ART_WITHIN_QUARTERS = 8
-_YEAR_IN_ID = re.compile(r"(?<!\d)(?:19[89]|20[0-4])\d(?!\d)")
 # The square root of a count has a standard deviation near 1/2, so chance cannot move it this far.
 BEYOND_CHANCE = 3.0
 
@@ -39,11 +37,11 @@ def survey_dates(ledger: Ledger, used: set[str], time: int) -> Iterator[str]:
         given = rows.loc[rows["survey_id"] == survey, "survey_mid_calendar_quarter"].dropna()
         times = sorted(quarter_index(code) for code in given if code)
         distant = [made for made in times if abs(made - time) > _SURVEY_WITHIN_QUARTERS]
-        year = _YEAR_IN_ID.search(survey)
+        year = year_in_id(survey)
         if distant:
             when = f"{quarter_code(distant[0])}, by its survey_mid_calendar_quarter"
-        elif not times and year and abs(int(year[0]) - quarter_year(time)) > 1:
-            when = f"{year[0]}, to judge by its id"
+        elif not times and year and abs(year - quarter_year(time)) > 1:
+            when = f"{year}, to judge by its id"
         else:
             continue
         yield (

@@ -7,7 +7,7 @@ import pandas as pd
 
 from naomi.inputs.ages import AGE_GROUPS, age_label, age_range
 from naomi.inputs.problems import cases
-from naomi.prepare.cells import N_CELLS, SEXES, observation_strata
+from naomi.prepare.cells import N_CELLS, SEXES, cell_numbers, observation_strata
 from naomi.prepare.dates import BEYOND_CHANCE
 from naomi.prepare.geography import Geography
 from naomi.prepare.ledger import each
@@ -73,6 +73,8 @@ class Expectations:
         return pd.concat([rows, pd.DataFrame(sums, index=rows.index)], axis=1)
 
     def _by_area(self, rows: pd.DataFrame, observed: str, expected: str, factor: float) -> str:
+        if rows.empty:
+            return ""
         sums = rows.groupby("area_id")[[observed, expected]].sum()
         return self._against(sums[_far(sums[observed].to_numpy(), sums[expected].to_numpy(), factor)])
 
@@ -98,8 +100,8 @@ class Expectations:
 
     def _people_like(self, rows: pd.DataFrame) -> float:
         """The people in all districts of the sexes and ages that the rows cover."""
-        kinds = rows[["sex", "age_group"]].drop_duplicates().assign(area_id=self.geography.ids[0])
-        cells = np.unique(observation_strata(kinds, self.geography)["stratum"])
+        kinds = set(zip(rows["sex"].tolist(), rows["age_group"].tolist(), strict=True))
+        cells = sorted({cell for kind in kinds for cell in cell_numbers(*kind)})
         return float(self._counts["people"].reshape(-1, N_CELLS)[:, cells].sum())
 
     def spectrum(self) -> Iterator[str]:
