@@ -17,7 +17,7 @@ from elgm.engine.tracing.traced import Array, Numeric, Traced
 from elgm.expressions import Expression
 from elgm.hyperparameters import Block, PriorOrNumber
 from elgm.labels import as_labels, distinct, label_text, locate, warn_of_near_misses
-from elgm.maths import normal_log_density
+from elgm.maths import LOG_2PI, normal_log_density
 from elgm.matrices import times
 from elgm.tables import Table, refuse
 
@@ -64,6 +64,11 @@ class Contrasts(NamedTuple):
     values: Array
     precision: Array
     log_determinant: Numeric
+
+    def log_density(self, size: int) -> Array:
+        """Of all the replicates, each of which has `size` elements."""
+        squares = anp.sum(self.values**2 * self.precision, axis=-1)
+        return 0.5 * anp.sum(self.log_determinant - size * LOG_2PI - squares)
 
 
 class Latent(Expression, Block):
@@ -135,6 +140,7 @@ class Effect(Latent):
     """
 
     domains: ClassVar[dict[str, str]] = {"sigma": "positive"}
+    _has_trend = False  # Whether it holds a straight line, with a fixed effect's default prior.
 
     def __init__(
         self,
@@ -281,6 +287,9 @@ class IID(Effect):
     >>> from elgm import HalfNormal
     >>> IID("herd", sigma=HalfNormal(2.5)) + IID("herd", slope="days")
     IID(column='herd', sigma=HalfNormal(scale=2.5)) + IID(column='herd', slope='days')
+    >>> from elgm import Intercept, Model, Poisson, exp
+    >>> X, y = {"herd": list("aabbccdd")}, [9, 12, 25, 31, 17, 14, 44, 38]
+    >>> model = Model(Poisson(exp(Intercept() + IID("herd"))))
     """
 
     def log_density(self, values: Array, levels: pd.Index, sigma: Array) -> Array:

@@ -30,6 +30,13 @@ class ICAR(Effect):
         Every node gets a value, with or without data. Islands are independent.
     constraint : {"component", "all"}
         Which sums are held near zero: that of each component of two or more nodes, or one over all the nodes.
+
+    Examples
+    --------
+    >>> from elgm import Intercept, Model, Poisson, exp
+    >>> graph = Graph.from_edges([("A", "B"), ("B", "C"), ("C", "D")])
+    >>> X, y = {"area": list("ABCDABCD")}, [9, 15, 25, 41, 11, 14, 28, 38]
+    >>> model = Model(Poisson(exp(Intercept() + ICAR("area", graph))))
     """
 
     def __init__(
@@ -127,6 +134,13 @@ class BYM2(ICAR):
         The share of the variance that is spatial. The default is Beta(0.5, 0.5).
     structured_name : str, optional
         The name of the unit-variance ICAR part, which is in the latent field too. By default `<name>.structured`.
+
+    Examples
+    --------
+    >>> from elgm import Intercept, Model, Poisson, exp
+    >>> graph = Graph.from_edges([("A", "B"), ("B", "C")], nodes=["A", "B", "C", "island"])
+    >>> X, y = {"area": ["A", "B", "C", "island"] * 2}, [9, 15, 25, 41, 11, 14, 28, 38]
+    >>> model = Model(Poisson(exp(Intercept() + BYM2("area", graph))))
     """
 
     domains: ClassVar[dict[str, str]] = {"mixing": "unit", "sigma": "positive"}

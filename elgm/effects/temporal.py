@@ -7,8 +7,7 @@ import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 
-from elgm.effects.base import Draws, Effect, Layout
-from elgm.effects.constraints import Sums, constraint_sd
+from elgm.effects.base import Contrasts, Effect, Layout
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.tracing.traced import Array
 from elgm.hyperparameters import PriorOrNumber
@@ -17,12 +16,8 @@ from elgm.maths import normal_log_density
 from elgm.priors import Normal, Unconstrained
 from elgm.tables import Table, as_numbers, refuse
 
-_MOST_STEPS = 1_000_000
-_MOST_DRAWN_STEPS = 100_000_000
-_TREND_SD = 100.0
 
-
-class _Ordered(Effect):
+class Ordered(Effect):
     """Levels are numbers a whole number of steps apart, or labels in a stated order, one step apart."""
 
     def __init__(
@@ -87,7 +82,7 @@ class _Ordered(Effect):
         return np.append(first, -1)[pd.Index(places).get_indexer(self._steps(levels[0], values, source))]
 
 
-class AR1(_Ordered):
+class AR1(Ordered):
     """A stationary first-order autoregression, with marginal standard deviation `sigma`.
 
     Parameters
@@ -105,6 +100,9 @@ class AR1(_Ordered):
     --------
     >>> AR1("age", levels=["0-4", "5-9", "10-14"], correlation=0.9)
     AR1(column='age', correlation=0.9, levels=['0-4', '5-9', '10-14'])
+    >>> from elgm import Intercept, Model, Poisson, exp
+    >>> X, y = {"year": [2011, 2012, 2013, 2015, 2016, 2017]}, [14, 19, 33, 52, 41, 26]
+    >>> model = Model(Poisson(exp(Intercept() + AR1("year"))))
     """
 
     domains: ClassVar[dict[str, str]] = {"correlation": "correlation", "sigma": "positive"}
@@ -135,6 +133,13 @@ class AR1(_Ordered):
         later = normal_log_density(innovations, sigma * (1 - carried**2) ** 0.5)
         return normal_log_density(values[:, 0], sigma) + anp.sum(later, axis=-1)
 
+    def _contrasts(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Contrasts:
+        values, gaps = parts[0], np.diff(self._positions(layout.levels)).astype(float)
+        carried = hyperparameters["correlation"] ** gaps
+        precision = anp.concatenate([np.ones(1), 1 / (1 - carried**2)]) * hyperparameters["sigma"] ** -2
+        innovations = anp.concatenate([values[:, :1], values[:, 1:] - carried * values[:, :-1]], axis=1)
+        return Contrasts(innovations, precision, anp.sum(anp.log(precision)))
+
     def extend(
         self,
         values: Floats,
@@ -160,89 +165,3 @@ class AR1(_Ordered):
                     information = information + known[other] * carried / (1 - carried**2)
             known[place] = information / precision + sigma * rng.standard_normal(information.shape) / precision**0.5
         return np.concatenate([known[place] for place in places], axis=-1)
-
-
-class _RandomWalk(_Ordered):
-    _order: ClassVar[int]
-
-    def _kept_steps(self, steps: Ints) -> Ints:
-        if steps[-1] > _MOST_STEPS:
-            raise ValueError(f"{self!r} spans {steps[-1]} steps, each a latent value. Set a larger `step=`.")
-        return np.arange(steps[-1] + 1)
-
-    def _sums(self, layout: Layout) -> Sums:
-        return Sums.along_line(len(layout.levels))
-
-    def _step_sd(self, size: int) -> float:
-        """The sd of the differences at which the variances, polynomial trend removed, have geometric mean 1."""
-        order = self._order
-        if size <= order:
-            return 1.0
-
-        def accumulate(x: Floats) -> Floats:
-            return x.cumsum(axis=0) if order == 1 else x.cumsum(axis=0).cumsum(axis=0)
-
-        trend = np.linalg.qr(np.vander(np.linspace(-1, 1, size), order))[0]
-        crossed = accumulate(accumulate(trend[::-1])[::-1])
-        variance = np.cumsum(accumulate(np.eye(size, 1))[:, 0] ** 2)
-        variance += (trend * (trend @ (trend.T @ crossed) - 2 * crossed)).sum(axis=1)
-        return float(np.exp(-0.5 * np.log(variance).mean()))
-
-    def log_density(self, values: Array, levels: pd.Index, sigma: Array) -> Array:
-        size = len(levels)
-        steps = normal_log_density(anp.diff(values, self._order, axis=-1), sigma * self._step_sd(size))
-        level = normal_log_density(anp.sum(values, axis=-1), sigma * constraint_sd(size)) + np.log(size)
-        return anp.sum(steps, axis=-1) + level
-
-    def extend(
-        self, values: Floats, levels: pd.Index, new: pd.Index, rng: np.random.Generator, sigma: Floats
-    ) -> Floats:
-        if len(levels) < self._order:
-            raise ValueError(f"{self!r} cannot predict a walk of which it saw fewer than {self._order} levels.")
-        places, sd = self._positions(new, levels), sigma * self._step_sd(len(levels))
-        if values[..., 0].size * (reach := max(-places.min(), places.max() - len(levels))) > _MOST_DRAWN_STEPS:
-            raise ValueError(f"{self!r} cannot predict {reach} steps beyond its levels. Check the column's units.")
-        before = self._walk_on(values[..., ::-1], max(-places.min(), 0), sd, rng)[..., ::-1]
-        after = self._walk_on(values, max(places.max() + 1 - len(levels), 0), sd, rng)
-        return np.concatenate([before, values, after], axis=-1)[..., places + before.shape[-1]]
-
-    def _draw_replicates(
-        self, shape: tuple[int, int], layout: Layout, rng: np.random.Generator, hypers: Draws
-    ) -> Floats:
-        size = len(layout.levels)
-        walk = self._walk_on(np.zeros((*shape, 2)), size, hypers["sigma"] * self._step_sd(size), rng)
-        if self._order == 2:
-            change = _TREND_SD * layout.unit * rng.standard_normal((*shape, 1))
-            walk += (change - (walk[..., -1:] - walk[..., :1])) * np.linspace(0, 1, size)
-        return walk - walk.mean(axis=-1, keepdims=True)
-
-    def _walk_on(self, values: Floats, count: int, sd: Floats, rng: np.random.Generator) -> Floats:
-        path = sd * rng.standard_normal((*values.shape[:-1], count))
-        for order in reversed(range(self._order)):
-            path = np.diff(values, order)[..., -1:] + path.cumsum(axis=-1)
-        return path
-
-
-class RW1(_RandomWalk):
-    """A first-order random walk that sums to zero, scaled so that `sigma` is its typical standard deviation.
-
-    The parameters are those of `AR1`, without `correlation`. Every step from the first level to the last has a value.
-    """
-
-    _order = 1
-
-
-class RW2(_RandomWalk):
-    """A second-order random walk that sums to zero. `sigma` is its typical standard deviation about a straight line.
-
-    The parameters are those of `RW1`. The change from its first level to its last has a fixed effect's default prior.
-    """
-
-    _order = 2
-
-    def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
-        walk, size = super()._log_prior(parts, layout, hyperparameters), len(layout.levels)
-        if size == 1:
-            return walk
-        change = parts[0, :, -1] - parts[0, :, 0]
-        return walk + anp.sum(normal_log_density(change, _TREND_SD * layout.unit) + np.log(size - 1))

@@ -11,6 +11,9 @@ from scipy.sparse import csgraph
 
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.linalg.solvers import inverse_diagonal
+from elgm.frames import to_pandas
+from elgm.geometry.matrices import labelled_matrix, order_of, refuse_entries
+from elgm.labels import as_labels, locate
 
 if TYPE_CHECKING:
     import shapely
@@ -50,17 +53,19 @@ class Graph:
         cls, pairs: pd.DataFrame | Iterable[Sequence[Hashable]], nodes: Iterable[Hashable] | None = None
     ) -> "Graph":
         """From pairs of neighbours, in either direction or both. List `nodes` to include islands or fix the order."""
-        edges = [tuple(pair) for pair in (pairs.to_numpy().tolist() if isinstance(pairs, pd.DataFrame) else pairs)]
+        table = to_pandas(pairs)
+        edges = [
+            tuple(pair) for pair in (table.astype(object).to_numpy() if isinstance(table, pd.DataFrame) else pairs)
+        ]
         for number, edge in enumerate(edges):
             if len(edge) != 2:
                 raise ValueError(f"Edge {number} is {edge!r}, but an edge must be a pair of nodes.")
         ends = [end for edge in edges for end in edge]
-        labels = list(dict.fromkeys(ends) if nodes is None else nodes)
-        position = {label: i for i, label in enumerate(labels)}
-        for number, end in enumerate(ends):
-            if end not in position:
-                raise ValueError(f"Edge {number // 2} names {end!r}, which is not in `nodes`. Add it there.")
-        index = np.array([position[end] for end in ends], dtype=np.int64)
+        labels = list(dict.fromkeys(ends)) if nodes is None else _listed(nodes)
+        index = locate(pd.Index(labels, dtype=object, tupleize_cols=False), pd.Series(ends, dtype=object), "`pairs`")
+        if (index < 0).any():
+            number = int((index < 0).argmax())
+            raise ValueError(f"Edge {number // 2} names {ends[number]!r}, which is not in `nodes`. Add it there.")
         return cls(labels, index[::2], index[1::2])
 
     @classmethod
@@ -68,24 +73,9 @@ class Graph:
         cls, adjacency: pd.DataFrame | sparse.sparray | Floats, nodes: Iterable[Hashable] | None = None
     ) -> "Graph":
         """From a symmetric matrix of zeros and ones: dense, sparse, or a DataFrame whose index holds the labels."""
-        if isinstance(adjacency, pd.DataFrame):
-            nodes = adjacency.index if nodes is None else nodes
-            if set(adjacency.columns) == set(adjacency.index):
-                adjacency = adjacency[adjacency.index]
-        matrix = sparse.coo_array(adjacency if sparse.issparse(adjacency) else np.atleast_2d(adjacency).astype(float))
-        matrix.eliminate_zeros()
-        labels = list(range(matrix.shape[0]) if nodes is None else nodes)
-        if matrix.shape != (len(labels), len(labels)):
-            raise ValueError(f"`adjacency` has shape {matrix.shape}, but must be square with a row for each node.")
-        uneven = sparse.coo_array(matrix != matrix.T)
-        for found, bad, fault in (
-            (matrix, matrix.data != 1, "must be 0 or 1"),
-            (uneven, uneven.data, "is not symmetric"),
-        ):
-            if bad.any():
-                row, column = labels[found.row[bad][0]], labels[found.col[bad][0]]
-                raise ValueError(f"`adjacency` {fault} at row {row!r}, column {column!r}. Correct that entry.")
-        return cls(labels, matrix.row, matrix.col)
+        matrix, labels = labelled_matrix(adjacency, nodes, "adjacency", "node")
+        refuse_entries(matrix, matrix.data != 1, labels, "`adjacency` must be 0 or 1")
+        return cls(labels, *matrix.nonzero())
 
     @classmethod
     def from_polygons(
@@ -96,7 +86,10 @@ class Graph:
 
         if nodes is None:
             nodes = polygons.index if isinstance(polygons, pd.Series) else range(len(polygons))
-        labels = list(nodes)
+        labels = _listed(nodes)
+        if isinstance(polygons, pd.Series) and not pd.api.types.is_integer_dtype(polygons.index):
+            order = order_of(as_labels(labels), polygons.index)
+            polygons = polygons if order is None else polygons.iloc[order]
         shapes = np.empty(len(polygons), dtype=object)
         shapes[:] = list(polygons)
         if len(labels) != len(shapes):
@@ -155,3 +148,8 @@ class Graph:
                 scale[members] = np.exp(np.log(variance).mean())
                 log_determinant += np.log(n) + (n - 1) * np.log(scale[members[0]])
         return scale, log_determinant
+
+
+def _listed(nodes: Iterable[Hashable]) -> list[Hashable]:
+    converted = to_pandas(nodes)
+    return list(converted if isinstance(converted, pd.Series) else nodes)

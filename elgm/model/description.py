@@ -1,6 +1,7 @@
 """A model as text."""
 
 import inspect
+import textwrap
 from collections import Counter
 from collections.abc import Callable
 
@@ -44,6 +45,7 @@ def describe(structure: Structure) -> str:
         f"{name} ~ {_block(effect)}" for name, effect in structure.effects.items() if not isinstance(effect, Thresholds)
     ]
     given = [getattr(block, key) for block in structure.blocks.values() for key in block.domains]
+    given += [setting for effect in structure.effects.values() for setting in effect._settings()]
     named = {h.name: h for h in [*structure.named_hyperparameters, *given] if isinstance(h, Hyperparameter)}
     lines += [f"{name} ~ {as_prior(hyper.prior)!r}" for name, hyper in named.items()]
     return "\n".join(lines)
@@ -61,7 +63,15 @@ def _likelihood(likelihood: Likelihood, arguments: Arguments, show: Callable[[Ex
 
 def _setting(block: Block, key: str) -> str:
     value = as_prior(getattr(block, key))
-    return f"{key}={_formula(value) if isinstance(value, Expression) else 'default' if value is None else repr(value)}"
+    if isinstance(value, Block):
+        return f"{key}={_block(value)}"
+    if len(shape := getattr(value, "shape", ())) == 2:
+        return f"{key}=<{' by '.join(map(str, shape))}>"
+    return f"{key}={_formula(value) if isinstance(value, Expression) else 'default' if value is None else _cut(value)}"
+
+
+def _cut(value: object) -> str:
+    return textwrap.shorten(repr(value), 200, placeholder=" ...")
 
 
 def _formula(expression: Expression) -> str:
@@ -73,5 +83,5 @@ def _block(block: Block) -> str:
     defaults = {key: p.default for key, p in inspect.signature(type(block)).parameters.items()}
     changed = [key for key, value in given.items() if repr(value) != repr(defaults[key]) and "name" not in key]
     shown = [key for key in given if key in block.domains or key in changed]
-    shown.sort(key=lambda key: (not key.startswith("column"), key in block.domains))
+    shown.sort(key=lambda key: (not key.startswith(("column", "text")), key in block.domains))
     return f"{type(block).__name__}({', '.join(_setting(block, key) for key in shown)})"

@@ -10,7 +10,9 @@ from elgm.engine.arrays import Floats
 from elgm.engine.evaluation.program import Program, run_many
 from elgm.engine.tracing.traced import Traced, concatenate
 from elgm.expressions import Placed
+from elgm.inference.parallel.workers import one_blas_thread
 from elgm.model.binding import Binding
+from elgm.model.noise import BalancedNoise
 from elgm.model.structure import walk
 from elgm.model.tracing import Tracer
 from elgm.tables import Tables
@@ -76,7 +78,8 @@ class Evaluator:
 
     def by_rows(self, parameters: Floats, rng: np.random.Generator, most_values: int) -> Iterator[dict[str, Floats]]:
         """The same for a few of the table's rows at a time, so that memory stays bounded."""
-        inputs, total = self._with_new_levels(parameters, rng), next(iter(self._outputs.values())).size
+        inputs = self._with_new_levels(parameters, BalancedNoise(rng, parameters))
+        total = next(iter(self._outputs.values())).size
         width = max(most_values // len(parameters), 1)
         if width >= total:
             yield _split(run_many(self.program, inputs), self._outputs)
@@ -97,7 +100,8 @@ class Evaluator:
         if all(self.layouts[name].shape == layout.shape for name, layout in binding.layouts.items()):
             return parameters
         theta = parameters[:, binding.parameters.n_latent :]
-        blocks = [self._extend(name, parameters[:, where], theta, rng) for name, where in binding.slices.items()]
+        with one_blas_thread():
+            blocks = [self._extend(name, parameters[:, where], theta, rng) for name, where in binding.slices.items()]
         return np.hstack([*blocks, theta])
 
     def _extend(self, name: str, values: Floats, theta: Floats, rng: np.random.Generator) -> Floats:

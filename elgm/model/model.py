@@ -87,7 +87,8 @@ class Model:
         binding, rng = bind(self, X, observed=False), np.random.default_rng(as_seed(random_state))
         if any(isinstance(one, Ordinal) and one.classes is None for one in binding.structure.likelihoods.values()):
             warnings.warn("The draws have no thresholds, as Ordinal was given no `classes=` to count.", stacklevel=2)
-        draws = draw_prior(binding, check_count("n_draws", n_draws), hyperparameters or {}, rng)
+        held = {} if hyperparameters is None else hyperparameters
+        draws = draw_prior(binding, check_count("n_draws", n_draws), held, rng)
         return binding.parameters.to_frame(draws, scale)
 
     def get_params(self, deep: bool = True) -> dict[str, object]:

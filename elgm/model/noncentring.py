@@ -11,7 +11,8 @@ from scipy import sparse
 
 from elgm.effects.base import IID, Effect
 from elgm.effects.spatial import BYM2, ICAR
-from elgm.effects.temporal import AR1, RW1, RW2
+from elgm.effects.temporal import AR1
+from elgm.effects.walks import RW1, RW2
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.evaluation.objective import Objective, Workspace
 from elgm.engine.evaluation.program import Program, compile_program

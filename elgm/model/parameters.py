@@ -16,6 +16,7 @@ from elgm.frames import to_pandas
 from elgm.frozen import Frozen, as_prior
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.thresholds import from_thresholds, to_thresholds
+from elgm.model.correlations import to_correlations, to_partial
 from elgm.priors import Flat, Prior, tabulate
 from elgm.validation import brief, is_number
 
@@ -29,6 +30,7 @@ class Hyper:
     prior: Any
     unit: float
     is_default: bool = False
+    given: tuple[tuple[str, str], ...] = ()  # As in `Slot`, by full names.
 
     @property
     def is_free(self) -> bool:
@@ -39,7 +41,7 @@ class Hyper:
         # The prefix follows the last dot that is not in a label, such as that of `herd.sigma[arm[T.b]]`.
         depths = accumulate((letter == "[") - (letter == "]") for letter in self.name)
         cut = max((i + 1 for i, depth in enumerate(depths) if self.name[i] == "." and not depth), default=0)
-        return f"{self.name[:cut]}{DOMAINS[self.domain].prefix}{self.name[cut:]}"
+        return f"{self.name[:cut]}{DOMAINS[self.domain].prefix}{'partial_' * bool(self.given)}{self.name[cut:]}"
 
     def start(self) -> float:
         """Where the search begins: the prior's mode, but for a scale no more than the size of a typical effect."""
@@ -66,7 +68,8 @@ def slot_hyper(block: str, key: str, slot: Slot) -> Hyper:
     given = slot.prior
     if isinstance(given, Hyperparameter):
         return named_hyper(given, slot.domain, slot.unit)
-    hyper = Hyper(f"{block}.{key}", slot.domain, as_prior(given), slot.unit, slot.is_default)
+    before = tuple((f"{block}.{first}", f"{block}.{second}") for first, second in slot.given)
+    hyper = Hyper(f"{block}.{key}", slot.domain, as_prior(given), slot.unit, slot.is_default, before)
     if not isinstance(given, Expression | str):
         return _checked(hyper)
     if isinstance(given, str) or not all(isinstance(leaf, Hyperparameter) for leaf in leaves(given)):
@@ -110,6 +113,7 @@ class Parameters:
     """The order of the parameters in every array of them: the latent field, and then the free hyperparameters.
 
     Latent values are the same on both scales, except for `thresholds`: their places, with their natural names.
+    The hyperparameters in `conditioned` are partial correlations, and on the natural scale plain ones.
     """
 
     def __init__(
@@ -119,6 +123,12 @@ class Parameters:
         self.hypers = hypers
         self.n_latent = len(latent_names)
         self.thresholds = [place for place, _ in thresholds]
+        self._positions = {hyper.name: i for i, hyper in enumerate(hypers)}
+        self.conditioned = {
+            i: [(self._positions[first], self._positions[second]) for first, second in hyper.given]
+            for i, hyper in enumerate(hypers)
+            if hyper.given
+        }
         natural = list(latent_names)
         for place, own in thresholds:
             natural[place] = own
@@ -141,25 +151,46 @@ class Parameters:
         """Label rows of unconstrained values, on either scale."""
         names, values = self.names(scale), np.array(values, dtype=np.float64)
         if scale == "natural":
-            for column, hyper in enumerate(self.hypers, self.n_latent):
-                values[:, column] = DOMAINS[hyper.domain].natural(values[:, column])
+            values[:, self.n_latent :] = self.natural_hypers(values[:, self.n_latent :])
             for place in self.thresholds:
                 values[:, place] = to_thresholds(values[:, place])
         return pd.DataFrame(values, columns=names.rename(None), copy=False)
 
+    def natural_hypers(self, theta: Floats) -> Floats:
+        values = np.array(theta)
+        for column, hyper in enumerate(self.hypers):
+            values[:, column] = DOMAINS[hyper.domain].natural(values[:, column])
+        to_correlations(values, self.conditioned)
+        return values
+
+    def _unconstrained(self, column: int, natural: Floats, theta: Floats) -> Floats:
+        """One hyperparameter. `theta` holds those before it, on which a partial correlation depends."""
+
+        def partial(other: int) -> Floats:
+            return DOMAINS[self.hypers[other].domain].natural(theta[..., other])
+
+        given = [(partial(first), partial(second)) for first, second in self.conditioned.get(column, [])]
+        with np.errstate(all="ignore"):
+            return DOMAINS[self.hypers[column].domain].unconstrained(to_partial(natural, given))
+
     def unconstrain(self, natural: Mapping[str, float]) -> dict[int, float]:
         """Positions and unconstrained values, for a mapping from some hyperparameters' names to natural values."""
-        positions, values = {hyper.name: i for i, hyper in enumerate(self.hypers)}, {}
+        positions, theta = self._positions, np.zeros(len(self.hypers))
         if not hasattr(natural, "items"):
             raise ValueError(f"Give values by name, as a dict with keys among {list(positions)}, not {brief(natural)}.")
-        for name, value in natural.items():
+        for name, value in sorted(natural.items(), key=lambda item: positions.get(item[0], -1)):
             if name not in positions:
                 raise ValueError(f"The model has no free hyperparameter {name!r}. It has {list(positions)}.")
-            domain = DOMAINS[self.hypers[positions[name]].domain]
-            if not (is_number(value) and domain.low < value < domain.high):
+            column = positions[name]
+            hyper, domain = self.hypers[column], DOMAINS[self.hypers[column].domain]
+            if lacking := [other for pair in hyper.given for other in pair if other not in natural]:
+                raise ValueError(f"The range of {name!r} depends on the earlier correlations: give {lacking[0]!r} too.")
+            if not (is_number(value) and (hyper.given or domain.low < value < domain.high)):
                 raise ValueError(f"{name!r} must lie between {domain.low} and {domain.high}, not at {value}.")
-            values[positions[name]] = float(domain.unconstrained(np.asarray(value)))
-        return values
+            theta[column] = self._unconstrained(column, np.asarray(value), theta)
+            if not np.isfinite(theta[column]):
+                raise ValueError(f"With {name!r} at {value}, the correlations make no positive definite matrix.")
+        return {positions[name]: float(theta[positions[name]]) for name, _ in natural.items()}
 
     def from_frame(self, frame: pd.DataFrame | pd.Series) -> Floats:
         """Rows of unconstrained values, from columns named on either scale."""
@@ -176,8 +207,8 @@ class Parameters:
             raise ValueError(f"The parameters lack a column for {self._names['natural'][column < 0][0]!r}.")
         values = np.array(frame.iloc[:, column], dtype=np.float64)
         with np.errstate(all="ignore"):
-            for i in np.flatnonzero(plain[self.n_latent :] < 0) + self.n_latent:
-                values[:, i] = DOMAINS[self.hypers[i - self.n_latent].domain].unconstrained(values[:, i])
+            for i in (np.flatnonzero(plain[self.n_latent :] < 0) + self.n_latent).tolist():
+                values[:, i] = self._unconstrained(i - self.n_latent, values[:, i], values[:, self.n_latent :])
             for place in self.thresholds:
                 if (plain[place] < 0).any():
                     given = frame.reindex(columns=self._names["natural"][place])

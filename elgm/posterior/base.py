@@ -17,6 +17,7 @@ from elgm.likelihoods.thresholds import to_thresholds
 from elgm.model.binding import Binding
 from elgm.model.evaluation import Evaluator, NamedEvaluators
 from elgm.model.responses import read_responses
+from elgm.posterior.correlations import correlation_draws
 from elgm.tables import Response, Tables
 from elgm.validation import Seed, as_seed, check_count
 
@@ -72,6 +73,9 @@ class Posterior(Mode):
             thresholds = to_thresholds(self.draws(2 * PREDICTION_DRAWS, averaged=True)[:, place])
             for key, values in zip(("mean", "sd", "lower", "upper"), _describe(thresholds, LIMITS), strict=True):
                 columns[key][place.start + 1 : place.stop] = values[1:]
+        for column, draws in (correlation_draws(self) if scale == "natural" else {}).items():
+            for key, values in zip(("mean", "sd", "lower", "upper"), _describe(draws[:, None], LIMITS), strict=True):
+                columns[key][parameters.n_latent + column] = values[0]
         kind = np.where(np.arange(len(names)) < parameters.n_latent, "latent", "hyper")
         mode = parameters.to_frame(self.joint_mode[None], scale).to_numpy()[0]
         return pd.DataFrame({"kind": kind, "mode": mode, **columns}, index=names)

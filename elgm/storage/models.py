@@ -5,13 +5,16 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from scipy import special
+import pandas as pd
+from scipy import sparse, special
 from sklearn.base import BaseEstimator
 
 from elgm.engine.tracing.traced import Numeric
 from elgm.expressions import Call, Column, Constant, Expression, Lookup, Operation, Placed, Softmax, apply, softmax
+from elgm.frames import to_pandas
 from elgm.frozen import Distribution, Frozen, is_frozen, read_frozen
 from elgm.geometry.graph import Graph
+from elgm.geometry.mesh import Mesh
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.base import Likelihood
 from elgm.model.model import Model
@@ -44,7 +47,7 @@ def encode_model(model: Model, arrays: list[np.ndarray]) -> list[Record]:
             return {"items": [refer(item) for item in value]}
         if id(value) not in numbers:
             if (described := _describe(value)) is None:
-                return encode(value, arrays)
+                return encode(to_pandas(value), arrays)
             kind, arguments = described
             parts.append({"kind": kind, "arguments": {name: refer(given) for name, given in arguments.items()}})
             numbers[id(value)] = len(parts) - 1
@@ -81,9 +84,12 @@ def _describe(value: object) -> tuple[str, Record] | None:
         return name, value.get_params(deep=False)
     if type(value) in _DESCRIBERS:
         return _DESCRIBERS[type(value)](value)
+    if sparse.issparse(value):
+        entries = sparse.coo_array(value)
+        return "sparse", {"values": entries.data, "rows": entries.row, "columns": entries.col, "shape": entries.shape}
     if is_frozen(value):
         return "scipy.stats", read_frozen(value).get_params()
-    if isinstance(value, Expression | Likelihood | Prior | Graph):
+    if isinstance(value, Expression | Likelihood | Prior | Graph | Mesh):
         raise NotStorable(f"the class {name}")
     return None
 
@@ -128,6 +134,7 @@ def _describe_model(model: Model) -> tuple[str, Record]:
 _DESCRIBERS: dict[type, Callable[[Any], tuple[str, Record]]] = {
     Model: _describe_model,
     Graph: lambda x: ("Graph", {"nodes": x.nodes, "edges": x.edges}),
+    Mesh: lambda x: ("Mesh", {"vertices": x.vertices, "triangles": x.triangles, "columns": x._columns}),
     Column: lambda x: ("Column", {"name": x.name}),
     Constant: lambda x: ("number", {"value": x.value}),
     Operation: lambda x: ("operation", {"symbol": x.symbol, "operands": list(x.arguments)}),
@@ -140,6 +147,8 @@ _DESCRIBERS: dict[type, Callable[[Any], tuple[str, Record]]] = {
 _BUILDERS: dict[str, Callable[..., object]] = {
     "Model": _build_model,
     "Graph": lambda nodes, edges: Graph.from_edges(edges, nodes),
+    "Mesh": lambda vertices, triangles, columns: Mesh(pd.DataFrame(vertices, columns=columns), triangles),
+    "sparse": lambda values, rows, columns, shape: sparse.csr_array((values, (rows, columns)), shape),
     "Column": Column,
     "number": lambda value: Constant(float(value)),
     "operation": lambda symbol, operands: Operation(symbol, *operands),
