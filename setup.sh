@@ -85,7 +85,7 @@ install_cholmod() {
     if has brew && homebrew=$(brew --prefix suite-sparse 2>/dev/null) && [ -d "$homebrew" ]; then
         export SUITESPARSE_INCLUDE_DIR="$homebrew/include/suitesparse" SUITESPARSE_LIBRARY_DIR="$homebrew/lib"
     fi
-    say "Building scikit-sparse, for the fast solver (CHOLMOD)"
+    say "Building scikit-sparse, for CHOLMOD"
     { pip_install --editable '.[cholmod]' && .venv/bin/python -c 'import sksparse.cholmod'; } >.venv/cholmod.log 2>&1
 }
 
@@ -106,8 +106,8 @@ install_all() {
     # An older numba has wheels where the newest has none, and pip would otherwise try to build that from source.
     pip_install --prefer-binary --editable '.[dev]'
     if install_cholmod; then return 0; fi
-    say "CHOLMOD could not be built (see .venv/cholmod.log), so the slower SciPy solver will be used."
-    say "For the fast one, run this script again after: $(solver_advice)"
+    say "CHOLMOD could not be built (see .venv/cholmod.log), so elgm's own solver will be used."
+    say "For CHOLMOD, run this script again after: $(solver_advice)"
 }
 
 case ${1:-demo} in

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 import elgm
-from elgm.engine.linalg.solvers import _without_openmp
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.parallel.workers import one_blas_thread
 from elgm.model.compilation import compile_problem
@@ -44,7 +43,7 @@ def speed():
     print(f"Yardstick: {1e3 * stick:.2f} ms. Solver: {fit.solver_}.")
     print(f"TMB, our template: fit {tmb['seconds']:.1f} s, node {1e3 * tmb['seconds_per_node']:.0f} ms.")
     print(f"Its optimum is within {gap.abs().max(skipna=False):.4f} sd of ours.")
-    print(f"The floor for {PAPER_NODES} nodes on one core: {PAPER_NODES * steps['CHOLMOD alone'] / 1e3:.1f} s.")
+    print(f"The floor for {PAPER_NODES} nodes on one core: {PAPER_NODES * steps['factor'] / 1e3:.1f} s.")
     show("Milliseconds on one core", {"ms": steps})
 
     rows = {
@@ -74,13 +73,12 @@ def step_costs(fit):
     steps = {
         "value and gradient": lambda: workspace.value(optimum.mode, optimum.theta),
         "Hessian": workspace.hessian,
-        "CHOLMOD alone": lambda: solver._backend._factor.cholesky_inplace(solver._matrix),
-        "factor, copied out": lambda: solver.factorise(hessian),
+        "factor": lambda: solver.factorise(hessian),
         "solve": lambda: factor.solve(optimum.mode),
         "selected inverse": factor.selected_inverse,
         "Hessian backwards": lambda: workspace.half_log_determinant_gradient(inverse),
     }
-    with one_blas_thread(), _without_openmp():
+    with one_blas_thread():
         costs = {name: 1e3 * seconds(step, 100) for name, step in steps.items()}
         return costs | {
             "tracing and planning": 1e3 * seconds(lambda: compile_problem(bind(fit.model, fit.X_fit_), fit.solver_), 5)

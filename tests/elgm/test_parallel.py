@@ -67,7 +67,9 @@ def test_processes_keep_the_problem_and_stay_light(serial, monkeypatch, tmp_path
         return os.getpid(), laplace.problem.copy, {"pandas", "sklearn"} & set(sys.modules)
 
     runner = Runner(serial.posterior_.problem, 2)
-    assert set(runner.map(lambda _: os.getpid(), [()] * 20, 20, "")) == {os.getpid()}
+    with monkeypatch.context() as larger:
+        larger.setattr(parallel, "evaluation_seconds", lambda problem: 0.1)
+        assert set(runner.map(lambda _: os.getpid(), [()] * 20, 1000, "")) == {os.getpid()}
     seen = runner.map(report, [()] * 20, 1000, "") + runner.map(report, [()] * 20, 1000, "")
     processes, copies, heavy = zip(*seen, strict=True)
     assert os.getpid() not in processes

@@ -188,7 +188,7 @@ def test_another_model_is_refused(saved, model, reason):
 
 def test_without_cholmod_the_posterior_is_the_same(saved, monkeypatch):
     pytest.importorskip("sksparse")
-    monkeypatch.setattr("elgm.engine.linalg.solvers._cholmod", lambda: None)
+    monkeypatch.setattr("elgm.engine.linalg.cholmod.module", lambda: None)
     with pytest.warns(UserWarning, match="CHOLMOD"):
         summary = elgm.load(saved[0] / "AGHQ").summary()
     monkeypatch.undo()

@@ -333,11 +333,10 @@ print(SimpleImputer(strategy="most_frequent").fit([[2], [2], [3]]).statistics_[0
     assert process.stdout.split() == ["False", "2.0"], process.stderr
 
 
-def test_without_cholmod_it_says_once_how_to_get_it(case, tmp_path):
+def test_without_cholmod_it_fits_and_needs_to_say_nothing(case, tmp_path):
     process = run_process("sys.modules['sksparse'] = None", "fit", case, "--out", tmp_path / "out", *QUICK)
     assert (process.returncode, record(tmp_path / "out")["solver"]) == (0, "scipy")
-    assert process.stderr.startswith("naomi: note: scikit-sparse")
-    assert len(process.stderr.splitlines()) == 1
+    assert not process.stderr
 
 
 def test_a_fit_that_has_not_converged_is_written_with_one_warning(naomi, case, tmp_path, monkeypatch):

@@ -1,76 +1,34 @@
-"""Sparse Cholesky behind one interface: CHOLMOD where scikit-sparse imports, and SciPy's SuperLU otherwise."""
+"""Sparse Cholesky behind one interface: CHOLMOD where scikit-sparse imports, and our own on SciPy's BLAS otherwise."""
 
-import ctypes
-import functools
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from elgm.engine.arrays import Floats, Index, Ints, as_index, pointers
-from elgm.engine.linalg import triangular
-from elgm.engine.linalg.triangular import Pattern
+from elgm.engine.arrays import Floats, Index, Ints, as_index, pointers, ranges
+from elgm.engine.linalg import cholesky, cholmod, triangular
+from elgm.engine.linalg.ordering import best_order
+from elgm.engine.linalg.symbolic import lay_out, work_size
 
-# A pivot this small beside its diagonal entry is rounding error: the matrix is singular.
-_SMALLEST_PIVOT = 1e-14
-
-
-@functools.cache
-def _cholmod() -> Any:
-    try:
-        from sksparse import cholmod
-    except ImportError:
-        return None
-    return cholmod if hasattr(cholmod, "analyze") else None
-
-
-@functools.cache
-def _suggest_cholmod() -> None:
-    warnings.warn(
-        "scikit-sparse 0.4 is not installed, so the slower SciPy solver is in use. For the fast one, install "
-        "SuiteSparse and OpenBLAS (on Debian: libsuitesparse-dev, libopenblas-dev) and then elgm's `cholmod` extra.",
-        stacklevel=2,
-    )
+# Vectors are solved for in batches of at most this many, whose rows then stay in the cache.
+_LARGEST_BATCH = 128
+# CHOLMOD spends some ten microseconds on a panel of any size, so it does not get factors whose panels have fewer
+# operations than this on average. It draws level with our own kernel at about 500,000.
+_FEWEST_FOR_CHOLMOD = 30_000
 
 
 def best_solver() -> str:
-    return "scipy" if _cholmod() is None else "cholmod"
+    return "scipy" if cholmod.module() is None else "cholmod"
 
 
 def choose_solver(name: str) -> str:
     """Resolve "auto" to the best solver that is installed."""
     if name not in ("auto", "cholmod", "scipy"):
         raise ValueError(f"solver must be 'auto', 'cholmod' or 'scipy', not {name!r}.")
-    if name == "cholmod" and _cholmod() is None:
+    if name == "cholmod" and best_solver() != name:
         raise ValueError("solver='cholmod' needs scikit-sparse: install elgm's `cholmod` extra, or use solver='auto'.")
-    if name == "auto" and _cholmod() is None:
-        _suggest_cholmod()
     return best_solver() if name == "auto" else name
-
-
-@functools.cache
-def _openmp() -> ctypes.CDLL | None:
-    library = ctypes.CDLL(_cholmod().__file__)
-    return library if hasattr(library, "omp_set_max_active_levels") else None
-
-
-@contextmanager
-def _without_openmp() -> Iterator[None]:
-    """CHOLMOD asks for four threads by number, which the usual limits do not stop, and which only slow it."""
-    library = _openmp()
-    if library is None:
-        yield
-        return
-    before = library.omp_get_max_active_levels()
-    library.omp_set_max_active_levels(0)
-    try:
-        yield
-    finally:
-        library.omp_set_max_active_levels(before)
 
 
 class Analysis:
@@ -85,40 +43,44 @@ class Analysis:
         self.diagonal = pointer[:-1].astype(np.int64)
         self.row = row.astype(np.int64)
         self.column = np.repeat(np.arange(self.size), np.diff(np.append(self.diagonal, len(row))))
-        degree = np.bincount(self.row, minlength=self.size) + np.bincount(self.column, minlength=self.size)
-        example = np.where(self.row == self.column, degree[self.row] + 1.0, -1.0)
-        backend = _BACKENDS[solver if self.size else "scipy"]
-        order = backend.order(self.lower(example)) if self.size else np.zeros(0, dtype=np.int64)
+        below = self.lower(self.row != self.column)
+        graph = sparse.csr_array((below + below.T).T)
+        self.pattern = lay_out(graph, best_order(graph, solver), self.row, self.column)
+        self.factor_size, self.work_size = int(self.pattern.start[-1]), work_size(self.pattern)
 
-        rank = np.argsort(order)
-        low, high = np.sort([rank[self.row], rank[self.column]], axis=0)
-        self.gather = np.argsort(low * self.size + high)
-        self.ordered_pattern = (high[self.gather].astype(np.int32), pointers(np.bincount(low)).astype(np.int32))
-        factor_pointer, factor_row = backend.pattern(self.ordered(example))
-        counts = np.diff(factor_pointer)
-        # A column joins the one before it when it is that column's first row below the diagonal and has all its rows.
-        joins = (counts[:-1] == counts[1:] + 1) & (factor_row[factor_pointer[:-2] + 1] == np.arange(1, self.size))
-        supernode = np.unique(np.concatenate([[0], 1 + np.flatnonzero(~joins), [self.size]]))
-        self.pattern = Pattern(as_index(order), factor_pointer, as_index(factor_row), supernode)
-        self.place_in_factor = np.empty(len(row), dtype=np.int64)
-        self.place_in_factor[self.gather] = np.searchsorted(
-            _keys(factor_pointer, factor_row), (low * self.size + high)[self.gather]
-        )
-
-    def lower(self, values: Floats) -> sparse.csc_matrix:
+    def lower(self, values: np.ndarray) -> sparse.csc_matrix:
         pointer = np.append(self.diagonal, len(self.row))
         return sparse.csc_matrix((values, self.row, pointer), shape=(self.size, self.size))
 
     def symmetric(self, values: Floats) -> sparse.csc_matrix:
-        return _mirror(self.lower(values))
+        lower = self.lower(values)
+        return sparse.csc_matrix(lower + sparse.tril(lower, -1).T)
 
-    def ordered(self, values: Floats) -> sparse.csc_matrix:
-        return sparse.csc_matrix((values[self.gather], *self.ordered_pattern), shape=(self.size, self.size))
+    @cached_property
+    def column_counts(self) -> Ints:
+        """The entries in each column of L, from the diagonal down."""
+        first, height = self.pattern.first, np.diff(self.pattern.row_start)
+        return np.repeat(height + first[:-1], np.diff(first)) - np.arange(self.size)
+
+    @cached_property
+    def operations(self) -> float:
+        """The floating-point operations in a factorisation. The selected inverse takes twice as many."""
+        return float(np.square(self.column_counts, dtype=np.float64).sum())
+
+    @cached_property
+    def tallest(self) -> int:
+        return int(self.column_counts.max(initial=0))
+
+    @cached_property
+    def cholmod_plan(self) -> cholmod.Plan | None:
+        """None where our own kernel factorises, in CHOLMOD's order or not."""
+        is_suited = self.operations > _FEWEST_FOR_CHOLMOD * len(self.pattern.first)
+        return cholmod.Plan(self.pattern) if self.solver == "cholmod" and is_suited else None
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """The Cholesky factor of one positive definite matrix H."""
+    """The Cholesky factor of one positive definite matrix H, in the panels of `analysis.pattern`."""
 
     analysis: Analysis
     values: Floats
@@ -129,130 +91,71 @@ class Factor:
 
     def correlate(self, noise: Floats) -> Floats:
         """Turn rows of standard normal noise into rows whose covariance is the inverse of H."""
-        solved = np.array(noise.T, order="C")
-        triangular.solve_transposed(self.analysis.pattern, self.values, solved)
-        return solved[np.argsort(self.analysis.pattern.order)].T
+        return self._divide(noise, transposed=True)
 
     def whiten(self, gradients: Floats) -> Floats:
         """The transpose of `correlate`: from rows of gradients in the variables to gradients in the noise."""
-        solved = np.ascontiguousarray(gradients.T[self.analysis.pattern.order])
-        triangular.solve_lower(self.analysis.pattern, self.values, solved)
-        return solved.T
+        return self._divide(gradients, transposed=False)
 
     def selected_inverse(self) -> Floats:
         """The inverse of H, at the entries of H's lower triangle."""
-        return triangular.selected_inverse(self.analysis.pattern, self.values)[self.analysis.place_in_factor]
+        analysis, entries = self.analysis, np.empty(len(self.analysis.row))
+        memory = np.empty(analysis.factor_size + analysis.work_size)
+        inverse, work = memory[: analysis.factor_size], memory[analysis.factor_size :]
+        cholesky.selected_inverse(analysis.pattern, self.values, inverse, work, entries)
+        return entries
+
+    def lower(self) -> sparse.csc_array:
+        """L itself, where `H[order][:, order] = L L'` for the pattern's order. It may store some zeros."""
+        pattern, counts = self.analysis.pattern, self.analysis.column_counts
+        panel = np.repeat(np.arange(len(pattern.first) - 1), np.diff(pattern.first))
+        across, height = np.arange(len(counts)) - pattern.first[panel], np.diff(pattern.row_start)[panel]
+        values = self.values[ranges(pattern.start[panel] + across * (height + 1), counts)]
+        rows = pattern.row[ranges(pattern.row_start[panel] + across, counts)].astype(np.int64)
+        return sparse.csc_array((values, rows, pointers(counts)), shape=(len(counts), len(counts)))
+
+    def _divide(self, rows: Floats, transposed: bool) -> Floats:
+        analysis, rows = self.analysis, np.require(rows, np.float64, ["C", "W"])
+        if rows.shape[1:] != (analysis.size,):
+            raise ValueError(f"Expected rows of length {analysis.size}, not an array of shape {rows.shape}.")
+        result, batch = np.empty(rows.shape), min(len(rows), _LARGEST_BATCH)
+        x, work = np.empty(analysis.size * batch), np.empty(analysis.tallest * batch)
+        for start in range(0, len(rows), _LARGEST_BATCH):
+            part = slice(start, start + batch)
+            triangular.divide_rows(analysis.pattern, self.values, rows[part], result[part], x, work, transposed)
+        return result
 
 
 class Solver:
-    """Factorises matrices of one pattern. It holds working memory, so each thread needs its own."""
+    """Factorises matrices of one pattern, without the GIL. It holds working memory, so each thread needs its own."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
-        self._matrix = analysis.ordered(np.ones(len(analysis.row)))
-        self._pivot_diagonal = analysis.diagonal[analysis.pattern.order]
-        self._backend = _BACKENDS[analysis.solver](analysis, self._matrix) if analysis.size else None
+        plan = analysis.cholmod_plan
+        library = None if plan is None else cholmod.library()
+        self._cholmod = None if plan is None or library is None else cholmod.Factoriser(library, plan)
 
     def factorise(self, values: Floats) -> Factor | None:
         """The factor, or None unless the matrix is finite and positive definite."""
-        if self._backend is None:
-            return Factor(self.analysis, np.zeros(0), 0.0)
-        if not np.isfinite(values).all():
+        analysis, values = self.analysis, np.require(values, np.float64, ["C", "W"])
+        factor = np.empty(analysis.factor_size)
+        if self._cholmod is None:
+            log_determinant = cholesky.factorise(analysis.pattern, values, factor, np.empty(analysis.work_size))
+        elif self._cholmod.factorise(values, factor):
+            log_determinant = cholesky.log_determinant(analysis.pattern, values, factor)
+        else:
             return None
-        np.take(values, self.analysis.gather, out=self._matrix.data, mode="clip")
-        factor = self._backend.factorise(self._matrix)
-        if factor is None:
-            return None
-        pivots = factor[self.analysis.pattern.pointer[:-1]]
-        if not ((pivots > 0) & (pivots**2 > _SMALLEST_PIVOT * values[self._pivot_diagonal])).all():
-            return None
-        return Factor(self.analysis, factor, 2.0 * float(np.log(pivots).sum()))
-
-
-class _Cholmod:
-    def __init__(self, _analysis: Analysis, matrix: sparse.csc_matrix) -> None:
-        self._factor = _cholmod().analyze(matrix, ordering_method="natural")
-
-    @staticmethod
-    def order(lower: sparse.csc_matrix) -> Ints:
-        return _cholmod().analyze(lower, ordering_method="best").P().astype(np.int64)
-
-    @staticmethod
-    def pattern(lower: sparse.csc_matrix) -> tuple[Ints, Ints]:
-        with _without_openmp():
-            factor = _cholmod().cholesky(lower, ordering_method="natural").L()
-        return factor.indptr.astype(np.int64), factor.indices.astype(np.int64)
-
-    def factorise(self, lower: sparse.csc_matrix) -> Floats | None:
-        try:
-            with _without_openmp():
-                self._factor.cholesky_inplace(lower)
-                return self._factor.L().data
-        except _cholmod().CholmodNotPositiveDefiniteError:
-            return None
-
-
-class _SuperLU:
-    """Without pivoting, the LU factors of a positive definite matrix are its Cholesky factor, rescaled."""
-
-    def __init__(self, analysis: Analysis, _matrix: sparse.csc_matrix) -> None:
-        self._keys = _keys(analysis.pattern.pointer, analysis.pattern.row)
-
-    @staticmethod
-    def _decompose(lower: sparse.csc_matrix, ordering: str) -> "sparse.linalg.SuperLU":
-        from scipy.sparse.linalg import splu
-
-        return splu(_mirror(lower), ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True, "Equil": False})
-
-    @staticmethod
-    def order(lower: sparse.csc_matrix) -> Ints:
-        return np.argsort(_SuperLU._decompose(lower, "MMD_AT_PLUS_A").perm_c)
-
-    @staticmethod
-    def pattern(lower: sparse.csc_matrix) -> tuple[Ints, Ints]:
-        """Each column holds its own rows and those of the columns whose first row below the diagonal it is."""
-        columns = [[rows] for rows in np.split(lower.indices.astype(np.int64), lower.indptr[1:-1])]
-        merged = []
-        for parts in columns:
-            merged.append(np.unique(np.concatenate(parts)))
-            if len(merged[-1]) > 1:
-                columns[merged[-1][1]].append(merged[-1][1:])
-        return pointers(np.array([len(rows) for rows in merged[: lower.shape[0]]], dtype=int)), np.concatenate(merged)
-
-    def factorise(self, lower: sparse.csc_matrix) -> Floats | None:
-        try:
-            decomposition = self._decompose(lower, "NATURAL")
-        except RuntimeError:
-            return None
-        pivots = decomposition.U.diagonal()
-        if (decomposition.perm_r != np.arange(len(pivots))).any() or not (pivots > 0).all():
-            return None
-        unit = decomposition.L
-        unit.eliminate_zeros()
-        scaled = unit.data * np.repeat(np.sqrt(pivots), np.diff(unit.indptr))
-        values = np.zeros(len(self._keys))
-        values[np.searchsorted(self._keys, _keys(unit.indptr, unit.indices))] = scaled
-        return values
-
-
-_BACKENDS: dict[str, type[_Cholmod] | type[_SuperLU]] = {"cholmod": _Cholmod, "scipy": _SuperLU}
-
-
-def _keys(pointer: np.ndarray, row: np.ndarray) -> Ints:
-    size = len(pointer) - 1
-    return np.repeat(np.arange(size) * size, np.diff(pointer)) + row
-
-
-def _mirror(lower: sparse.csc_matrix) -> sparse.csc_matrix:
-    return sparse.csc_matrix(lower + sparse.tril(lower, -1).T)
+        return None if np.isnan(log_determinant) else Factor(analysis, factor, log_determinant)
 
 
 def inverse_diagonal(matrix: sparse.sparray) -> tuple[Floats, Factor]:
     """The diagonal of a sparse positive definite matrix's inverse, and its factor."""
     lower = sparse.csc_array(sparse.tril(matrix))
     lower.sort_indices()
-    analysis = Analysis(as_index(lower.indptr), as_index(lower.indices), best_solver())
-    factor = Solver(analysis).factorise(lower.data)
+    factor = None
+    if (lower.diagonal() > 0).all():
+        analysis = Analysis(as_index(lower.indptr), as_index(lower.indices), best_solver())
+        factor = Solver(analysis).factorise(lower.data)
     if factor is None:
         raise ValueError("The matrix is not positive definite.")
-    return factor.selected_inverse()[analysis.diagonal], factor
+    return factor.selected_inverse()[factor.analysis.diagonal], factor

@@ -1,174 +1,145 @@
-"""Solves with a sparse Cholesky factor, and the entries of the inverse on its pattern."""
-
-from typing import NamedTuple
+"""Solves with a sparse Cholesky factor. Those named `solve_...` work in place, in the factor's own order."""
 
 import numpy as np
 
-from elgm.engine.arrays import Floats, Index, Ints
+from elgm.engine.arrays import Floats, Index
 from elgm.engine.jit import kernel, lean_kernel
-from elgm.engine.linalg.lapack import dgemm, dpotri, dsymm, dtrsm
+from elgm.engine.linalg.lapack import LOWER, PLAIN, RIGHT, TURNED, at, dgemm, dtrsm
+from elgm.engine.linalg.symbolic import Pattern
 
-_FLAGS = np.frombuffer(b"LRNT", dtype=np.uint8).copy()
-
-
-class Pattern(NamedTuple):
-    """The pattern of L, by columns, where `H[order][:, order] = L L'`."""
-
-    order: Index
-    pointer: Ints
-    row: Index
-    supernode: Ints  # Where each run of columns with one pattern starts, and where the last one ends.
+# Below this many entries, a panel is not worth two calls to BLAS.
+_FEW_ENTRIES = 100
 
 
 @kernel
-def solve(pattern: Pattern, values: Floats, right: Floats) -> Floats:
+def solve(pattern: Pattern, factor: Floats, right: Floats) -> Floats:
     """The inverse of H, times a vector."""
-    order, pointer, supernode = pattern.order, pattern.pointer, pattern.supernode
-    x, packed, result = np.empty(len(order)), np.empty(len(order)), np.empty(len(order))
+    order = pattern.order
+    x, result = np.empty(len(order)), np.empty(len(order))
     for i in range(len(order)):
         x[i] = right[order[i]]
-    # Within a supernode the rows are packed side by side, so the inner loops are dense.
-    for s in range(len(supernode) - 1):
-        first, width = supernode[s], supernode[s + 1] - supernode[s]
-        rows = pattern.row[pointer[first] : pointer[first + 1]]
-        for i in range(len(rows)):
-            packed[i] = x[rows[i]]
-        for j in range(width):
-            packed[j] /= values[pointer[first + j]]
-            pivot, offset = packed[j], np.uint64(pointer[first + j] - j)
-            for i in range(np.uint64(j + 1), np.uint64(len(rows))):
-                packed[i] -= pivot * values[offset + i]
-        for i in range(len(rows)):
-            x[rows[i]] = packed[i]
-    for s in range(len(supernode) - 2, -1, -1):
-        first, width = supernode[s], supernode[s + 1] - supernode[s]
-        rows = pattern.row[pointer[first] : pointer[first + 1]]
-        for i in range(len(rows)):
-            packed[i] = x[rows[i]]
-        for j in range(width - 1, -1, -1):
-            total, offset = 0.0, np.uint64(pointer[first + j] - j)
-            for i in range(np.uint64(j + 1), np.uint64(len(rows))):
-                total += packed[i] * values[offset + i]
-            packed[j] = (packed[j] - total) / values[pointer[first + j]]
-            x[first + j] = packed[j]
+    solve_lower(pattern, factor, x, result)
+    solve_transposed(pattern, factor, x, result)
     for i in range(len(order)):
         result[order[i]] = x[i]
     return result
 
 
 @lean_kernel
-def solve_lower(pattern: Pattern, values: Floats, x: Floats) -> None:
-    """Overwrite the columns of `x` with the solution of L x = x, in the factor's own order."""
-    for j in range(len(x)):
-        own = x[j]
-        for k in range(len(own)):
-            own[k] /= values[pattern.pointer[j]]
-        for q in range(pattern.pointer[j] + 1, pattern.pointer[j + 1]):
-            other, entry = pattern.row[q], values[q]
-            for k in range(len(own)):
-                x[other, k] -= entry * own[k]
+def solve_lower(pattern: Pattern, factor: Floats, x: Floats, work: Floats) -> None:
+    """Divide a vector by L. `work` is at least as long as the tallest panel."""
+    packed = at(work, 0)
+    for s in range(len(pattern.first) - 1):
+        width, height = pattern.first[s + 1] - pattern.first[s], pattern.row_start[s + 1] - pattern.row_start[s]
+        rows, a, j = at(pattern.row, pattern.row_start[s]), at(factor, pattern.start[s]), 0
+        for i in range(height):
+            packed[i] = x[rows[i]]
+        while j + 4 <= width:
+            b, c, d = at(a, height), at(a, 2 * height), at(a, 3 * height)
+            p = packed[j] = packed[j] / a[j]
+            q = packed[j + 1] = (packed[j + 1] - p * a[j + 1]) / b[j + 1]
+            r = packed[j + 2] = (packed[j + 2] - p * a[j + 2] - q * b[j + 2]) / c[j + 2]
+            t = packed[j + 3] = (packed[j + 3] - p * a[j + 3] - q * b[j + 3] - r * c[j + 3]) / d[j + 3]
+            for i in range(j + 4, height):
+                packed[i] -= p * a[i] + q * b[i] + r * c[i] + t * d[i]
+            a, j = at(d, height), j + 4
+        while j < width:
+            p = packed[j] = packed[j] / a[j]
+            for i in range(j + 1, height):
+                packed[i] -= p * a[i]
+            a, j = at(a, height), j + 1
+        for i in range(height):
+            x[rows[i]] = packed[i]
 
 
 @lean_kernel
-def solve_transposed(pattern: Pattern, values: Floats, x: Floats) -> None:
-    """Overwrite the columns of `x` with the solution of L' x = x, in the factor's own order."""
-    for j in range(len(x) - 1, -1, -1):
-        own = x[j]
-        for q in range(pattern.pointer[j] + 1, pattern.pointer[j + 1]):
-            other, entry = pattern.row[q], values[q]
-            for k in range(len(own)):
-                own[k] -= entry * x[other, k]
-        for k in range(len(own)):
-            own[k] /= values[pattern.pointer[j]]
+def solve_transposed(pattern: Pattern, factor: Floats, x: Floats, work: Floats) -> None:
+    """Divide a vector by L'. `work` is at least as long as the tallest panel."""
+    packed = at(work, 0)
+    for s in range(len(pattern.first) - 2, -1, -1):
+        j, height = pattern.first[s + 1] - pattern.first[s], pattern.row_start[s + 1] - pattern.row_start[s]
+        rows, own = at(pattern.row, pattern.row_start[s]), at(x, pattern.first[s])
+        for i in range(height):
+            packed[i] = x[rows[i]]
+        while j % 4:
+            j -= 1
+            a, p = at(factor, pattern.start[s] + j * height), packed[j]
+            for i in range(j + 1, height):
+                p -= a[i] * packed[i]
+            own[j] = packed[j] = p / a[j]
+        while j:
+            j -= 4
+            a = at(factor, pattern.start[s] + j * height)
+            b, c, d = at(a, height), at(a, 2 * height), at(a, 3 * height)
+            p, q, r, t = packed[j], packed[j + 1], packed[j + 2], packed[j + 3]
+            for i in range(j + 4, height):
+                p, q, r, t = p - a[i] * packed[i], q - b[i] * packed[i], r - c[i] * packed[i], t - d[i] * packed[i]
+            t = own[j + 3] = packed[j + 3] = t / d[j + 3]
+            r = own[j + 2] = packed[j + 2] = (r - t * c[j + 3]) / c[j + 2]
+            q = own[j + 1] = packed[j + 1] = (q - t * b[j + 3] - r * b[j + 2]) / b[j + 1]
+            own[j] = packed[j] = (p - t * a[j + 3] - r * a[j + 2] - q * a[j + 1]) / a[j]
 
 
 @lean_kernel
-def _gather_inverse(pattern: Pattern, owner: Ints, inverse: Floats, rows: Index, block: Floats, places: Ints) -> None:
-    """Copy the lower triangle of the inverse on `rows` into a dense block, by columns."""
-    current, first = -1, 0
-    for j in range(len(rows)):
-        column = np.int64(rows[j])
-        if owner[column] != current:
-            current = owner[column]
-            first = pattern.supernode[current]
-            theirs, place = pattern.row[pattern.pointer[first] : pattern.pointer[first + 1]], column - first
-            for i in range(j, len(rows)):
-                while theirs[place] != rows[i]:
-                    place += 1
-                places[i] = place
-        offset, target = pattern.pointer[column] - (column - first), np.uint64(j * len(rows))
-        for i in range(np.uint64(j), np.uint64(len(rows))):
-            block[target + i] = inverse[np.uint64(offset + places[i])]
+def divide_rows(
+    pattern: Pattern, factor: Floats, rows: Floats, result: Floats, x: Floats, work: Floats, transposed: bool
+) -> None:
+    """From rows in H's order to their quotients by L, or from rows in the factor's order, divided by L', to H's."""
+    count, size = rows.shape
+    for i in range(size):
+        source, target = at(rows, i if transposed else np.int64(pattern.order[i])), at(x, i * count)
+        for k in range(count):
+            target[k] = source[k * size]
+    if count > 1:
+        solve_many(pattern, factor, x, count, work, transposed)
+    elif transposed:
+        solve_transposed(pattern, factor, x, work)
+    else:
+        solve_lower(pattern, factor, x, work)
+    for i in range(size):
+        source, target = at(x, i * count), at(result, np.int64(pattern.order[i]) if transposed else i)
+        for k in range(count):
+            target[k * size] = source[k]
 
 
-@kernel
-def _invert_panel(panel: Floats, block: Floats, product: Floats, width: int, below: int) -> None:
-    """Turn a supernode's columns of L into those of the inverse, given the inverse `block` on the rows below."""
-    sizes = np.empty(4, dtype=np.int32)
-    sizes[0], sizes[1], sizes[2] = width, below, width + below
-    numbers = np.empty(3)
-    numbers[0], numbers[1], numbers[2] = 1.0, -1.0, 0.0
-    flags = _FLAGS.copy()
-    left, right, plain, turned = flags.ctypes.data, flags[1:].ctypes.data, flags[2:].ctypes.data, flags[3:].ctypes.data
-    w, r, height, info = sizes.ctypes.data, sizes[1:].ctypes.data, sizes[2:].ctypes.data, sizes[3:].ctypes.data
-    one, minus, zero = numbers.ctypes.data, numbers[1:].ctypes.data, numbers[2:].ctypes.data
-    top, bottom, lower = panel.ctypes.data, panel[width:].ctypes.data, left
-    if below:
-        dtrsm(right, lower, plain, plain, r, w, one, top, height, bottom, height)
-        dsymm(left, lower, r, w, minus, block.ctypes.data, r, bottom, height, zero, product.ctypes.data, r)
-    dpotri(lower, w, top, height, info)
-    if below:
-        dgemm(turned, plain, w, w, r, minus, bottom, height, product.ctypes.data, r, one, top, height)
-    # Reading the three arrays here keeps them alive for the calls above, which hold only their addresses.
-    for j in range(sizes[0] if flags[0] and numbers[0] else 0):
+@lean_kernel
+def solve_many(pattern: Pattern, factor: Floats, x: Floats, count: int, work: Floats, transposed: bool) -> None:
+    """Divide `count` interleaved vectors by L or by L'. `work` is `count` times as long as the tallest panel."""
+    n_panels = len(pattern.first) - 1
+    for step in range(n_panels):
+        s = n_panels - 1 - step if transposed else step
+        width, height = pattern.first[s + 1] - pattern.first[s], pattern.row_start[s + 1] - pattern.row_start[s]
+        rows, panel = at(pattern.row, pattern.row_start[s]), at(factor, pattern.start[s])
+        if width == 1 or width * height < _FEW_ENTRIES:
+            _solve_narrow(panel, rows, width, height, at(x, 0), count, transposed)
+            continue
+        own, below, tail = at(x, pattern.first[s] * count), height - width, at(panel, width)
+        if not transposed:
+            dtrsm(RIGHT, LOWER, TURNED, PLAIN, count, width, 1.0, panel, height, own, count)
+            dgemm(PLAIN, TURNED, count, below, width, 1.0, own, count, tail, height, 0.0, work, count)
         for i in range(below):
-            panel[j * (width + below) + width + i] = product[j * below + i]
+            row, packed = at(x, np.int64(rows[width + i]) * count), at(work, i * count)
+            if transposed:
+                for k in range(count):
+                    packed[k] = row[k]
+            else:
+                for k in range(count):
+                    row[k] -= packed[k]
+        if transposed:
+            dgemm(PLAIN, PLAIN, count, width, below, -1.0, work, count, tail, height, 1.0, own, count)
+            dtrsm(RIGHT, LOWER, PLAIN, PLAIN, count, width, 1.0, panel, height, own, count)
 
 
 @lean_kernel
-def _invert_column(column: Floats, block: Floats, product: Floats, below: int) -> None:
-    """`_invert_panel` for one column, where a call to BLAS would cost more than the work."""
-    product[:below] = 0.0
-    for j in range(below):
-        own, total = column[1 + j], block[j * below + j] * column[1 + j]
-        for i in range(np.uint64(j + 1), np.uint64(below)):
-            entry = block[np.uint64(j * below) + i]
-            product[i] += entry * own
-            total += entry * column[np.uint64(1) + i]
-        product[j] += total
-    pivot, total = column[0], 1.0
-    for i in range(below):
-        total += product[i] * column[1 + i]
-        column[1 + i] = -product[i] / pivot
-    column[0] = total / (pivot * pivot)
-
-
-@kernel
-def selected_inverse(pattern: Pattern, values: Floats) -> Floats:
-    """The inverse of H on the pattern of L: Takahashi's recursion, a supernode at a time."""
-    pointer, supernode = pattern.pointer, pattern.supernode
-    owner = np.empty(len(pattern.order), dtype=np.int64)
-    most_below, largest = 0, 0
-    for s in range(len(supernode) - 1):
-        width, height = supernode[s + 1] - supernode[s], pointer[supernode[s] + 1] - pointer[supernode[s]]
-        owner[supernode[s] : supernode[s + 1]] = s
-        most_below, largest = max(most_below, height - width), max(largest, width * height)
-    inverse, panel, product = np.empty(len(values)), np.zeros(largest), np.empty(largest)
-    block, places = np.empty(most_below * most_below), np.empty(most_below, dtype=np.int64)
-    for s in range(len(supernode) - 2, -1, -1):
-        first, width = supernode[s], supernode[s + 1] - supernode[s]
-        height = pointer[first + 1] - pointer[first]
-        _gather_inverse(
-            pattern, owner, inverse, pattern.row[pointer[first] + width : pointer[first + 1]], block, places
-        )
-        for j in range(width):
-            for i in range(np.uint64(j), np.uint64(height)):
-                panel[np.uint64(j * height) + i] = values[np.uint64(pointer[first + j] - j) + i]
-        if width == 1:
-            _invert_column(panel, block, product, height - 1)
-        else:
-            _invert_panel(panel, block, product, width, height - width)
-        for j in range(width):
-            for i in range(np.uint64(j), np.uint64(height)):
-                inverse[np.uint64(pointer[first + j] - j) + i] = panel[np.uint64(j * height) + i]
-    return inverse
+def _solve_narrow(panel: Floats, rows: Index, width: int, height: int, x: Floats, count: int, transposed: bool) -> None:
+    for step in range(width):
+        j = width - 1 - step if transposed else step
+        column, own = at(panel, j * height), at(x, np.int64(rows[j]) * count)
+        scale = 1.0 / column[j]
+        for i in range(j + 1, height):
+            other = at(x, np.int64(rows[i]) * count)
+            target, source, times = (own, other, column[i]) if transposed else (other, own, column[i] * scale)
+            for k in range(count):
+                target[k] -= times * source[k]
+        for k in range(count):
+            own[k] *= scale

@@ -27,7 +27,7 @@ class Pace(NamedTuple):
 def step_seconds(problem: Problem) -> float:
     """A rough cost of one walker's step: a gradient, and a pass each way through the factor."""
     objective = problem.objective
-    return 4e-7 + 2.5e-9 * len(objective.program.source) + 1e-9 * float(objective.analysis.pattern.pointer[-1])
+    return 4e-7 + 2.5e-9 * len(objective.program.source) + 1e-9 * objective.analysis.factor_size
 
 
 @dataclass(eq=False)

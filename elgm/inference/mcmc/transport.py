@@ -135,11 +135,10 @@ def _cholesky(matrix: Floats) -> Floats:
 def _sparse_transport(frame: Frame, optimum: Optimum, prior: Floats) -> Transport:
     """The components are the problem's coordinates, in the order of its sparse factor."""
     factor = Laplace(frame.problem).restore(optimum.theta, optimum.mode).factor
-    pattern, size = factor.analysis.pattern, frame.size
-    pivots, order = factor.values[pattern.pointer[:-1]], pattern.order[::-1]
-    column = np.repeat(np.arange(size), np.diff(pattern.pointer))
-    places = size - 1 - column, size - 1 - pattern.row.astype(np.int64)
-    coupling = sparse.tril(sparse.coo_array((factor.values / pivots[column], places), shape=(size, size)), -1)
+    lower, size = factor.lower().tocoo(), frame.size
+    pivots, order, column = lower.diagonal(), factor.analysis.pattern.order[::-1], lower.col
+    places = size - 1 - column, size - 1 - lower.row
+    coupling = sparse.tril(sparse.coo_array((lower.data / pivots[column], places), shape=(size, size)), -1)
     return _assemble(coupling, optimum.mode[order], pivots[::-1] ** 2, prior[order], order)
 
 

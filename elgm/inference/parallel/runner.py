@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TypeVar
 
 import joblib
-import numpy as np
 from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 from tqdm import tqdm
 
@@ -21,11 +20,10 @@ from elgm.inference.problem import Problem
 Result = TypeVar("Result")
 Tasks = Sequence[tuple[object, ...]]
 
-# Threads start at once but take turns at CHOLMOD, which holds the GIL. Processes repay their start only on long work.
 _SECONDS_WORTH_THREADS = 0.02
-_SECONDS_WORTH_PROCESSES = 10.0
-# Each process also loads its own copy of the problem, which takes time and memory in proportion to an evaluation.
-_EVALUATIONS_WORTH_PROCESSES = 200
+# Processes each load a copy of the problem, and repay their start only on long work in which threads would queue for
+# the GIL. An evaluation holds that for about this long, whatever its size.
+_SECONDS_WORTH_PROCESSES, _SECONDS_IN_PYTHON = 10.0, 2e-4
 
 
 def progress_bar(label: str, total: int | None = None) -> tqdm:
@@ -35,8 +33,7 @@ def progress_bar(label: str, total: int | None = None) -> tqdm:
 
 def evaluation_seconds(problem: Problem) -> float:
     """A rough cost of one Laplace evaluation, counted and not timed, so that it is the same in every run."""
-    counts = np.diff(problem.objective.analysis.pattern.pointer).astype(float)
-    return 1e-4 + 2e-8 * len(problem.objective.plan.target) + 2e-10 * float(counts @ counts)
+    return 1e-4 + 2e-8 * len(problem.objective.plan.target) + 1e-10 * problem.objective.analysis.operations
 
 
 @dataclass(frozen=True)
@@ -59,10 +56,10 @@ class Runner:
     def _start(
         self, function: Callable[..., Result], tasks: Tasks, evaluations: float
     ) -> Generator[Result, None, None]:
-        seconds = evaluations * evaluation_seconds(self.problem)
-        is_long = seconds > _SECONDS_WORTH_PROCESSES and evaluations > _EVALUATIONS_WORTH_PROCESSES
-        n_jobs = get_active_backend()[1] if self.n_jobs is None else self.n_jobs
-        backend = get_active_backend(prefer="processes" if is_long else "threads")[0]
+        each = evaluation_seconds(self.problem)
+        seconds, n_jobs = evaluations * each, get_active_backend()[1] if self.n_jobs is None else self.n_jobs
+        would_queue = seconds > _SECONDS_WORTH_PROCESSES and _count(n_jobs) * _SECONDS_IN_PYTHON > each / 2
+        backend = get_active_backend(prefer="processes" if would_queue else "threads")[0]
         if type(backend).__name__ == "DaskDistributedBackend" and n_jobs != 1 and tasks:
             return self._on_cluster(backend, function, tasks)
         n_jobs = backend.default_n_jobs if n_jobs is None else n_jobs
@@ -112,6 +109,10 @@ class Runner:
 
     def _packed(self) -> bytes:
         return pickle.dumps(self.problem, pickle.HIGHEST_PROTOCOL)
+
+
+def _count(n_jobs: int | None) -> int:
+    return 1 if n_jobs is None else n_jobs if n_jobs > 0 else joblib.cpu_count() + 1 + n_jobs
 
 
 def _through_joblib(
