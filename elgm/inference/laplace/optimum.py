@@ -46,7 +46,7 @@ def find_optimum(runner: Runner, start: Floats, max_iter: int, tolerance: float)
     """BFGS on the exact gradient, finished with Newton steps. `tolerance` is in posterior standard deviations."""
     problem = runner.problem
     laplace = Laplace(problem)
-    point = laplace.evaluate(start, np.zeros(problem.n_latent), f"the start of {_STAGE}", tolerance=_ROUGH)
+    point = laplace.evaluate(start, problem.latent_start, f"the start of {_STAGE}", tolerance=_ROUGH)
     current = _Iterate(point, laplace.expand(point).gradient)
     if not np.isfinite(current.gradient).all():
         raise FitError(f"The gradient is not finite at the start of {_STAGE}, at {problem.describe(start)}.")
