@@ -32,7 +32,8 @@ class LaplaceImportance(MixtureEstimator):
     max_nodes : int, optional
         The most nodes, when they are poor. By default four times `n_nodes`.
     check : bool, default True
-        End the fit with `check()`. If that fails, the fit warns and `converged_` is False. It changes no estimate.
+        End the fit with `check()`. If that finds the hyperparameters biased by 0.2 to 1 sd, the nodes are reweighted
+        and checked again. If it still fails, the fit warns and `converged_` is False.
     model, correction, max_iter, tol, start, solver, n_jobs, random_state
         As for `EmpiricalBayes`.
     """
@@ -91,8 +92,10 @@ class LaplaceImportance(MixtureEstimator):
     def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
         posterior, findings = self._place_nodes(mode)
         if self._check and findings.higher is None:
-            check = findings.check = posterior.check()
-            findings.diagnostics["check_passed"] = check.passed
+            posterior, check = posterior.check_and_mend()
+            weight, findings.check = posterior.mixture.weight, check
+            findings.diagnostics |= {"check_passed": check.passed, "reweighted": bool(np.any(posterior.mixture.tilt))}
+            findings.diagnostics["ess"] = float(1 / (weight @ weight))
             findings.faults += [] if check.passed else [check.verdict]
             findings.verdict = f"{mode.optimum.verdict} {check.verdict}"
         return posterior, findings

@@ -29,7 +29,7 @@ def trace_ridges(tracer: Tracer) -> list[tuple[Traced, Traced]]:
     structure, ridges = tracer.binding.structure, []
     shapes: dict[int, _Shape] = {}
     for name, y in tracer.binding.responses.items():
-        limits, by_row = structure.likelihoods[name]._limits, structure.arguments[name]
+        limits, by_row = structure.likelihoods[name]._ranges(), structure.arguments[name]
         for argument in dict.fromkeys([next(iter(by_row)), *limits]):
             if len(y) and argument in by_row and _shape(by_row[argument], shapes) == _Shape.CURVED:
                 ridges.append(_ridge(tracer, name, y, argument, limits.get(argument, (-np.inf, np.inf))))

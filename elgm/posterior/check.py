@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from elgm.engine.evaluation.program import Program
+from elgm.expressions import Placed
 from elgm.inference.checking.errors import MEAN, SD, SKEW, Errors
 from elgm.inference.checking.rounds import LIMITS, failures
 from elgm.model.binding import Binding
@@ -53,7 +54,8 @@ class Check:
 
 def fitted_means(binding: Binding) -> tuple[Program, list[str]]:
     """Each likelihood's, in all its rows or in some spread evenly over them, and their names."""
-    means, rows, names = {name: binding.structure.outputs[name] for name in binding.responses}, {}, []
+    structure, rows, names = binding.structure, {}, []
+    means = {name: Placed(structure.means[name], structure.likelihoods[name].table) for name in binding.responses}
     for name, mean in means.items():
         index = binding.tables[mean.table].frame.index
         rows[name] = np.linspace(0, len(index) - 1, min(len(index), _MOST_FITTED_ROWS)).astype(np.int64)
@@ -79,7 +81,13 @@ def describe(errors: Errors, latent: list[str], fitted: list[str], hyper: list[s
     slight = errors.exceed(_SLIGHT, 0.2)
     slight[SKEW] &= kind == "latent"
     is_clear = not slight.any() and bool((abs(size[:2]) + 2 * noise[:2] < LIMITS[:, None]).all())
-    return Check(not failed.any(), _failure(table) if failed.any() else _pass(table), table, is_clear, errors.n_draws)
+    return Check(
+        not failed.any(),
+        _failure(table) if failed.any() else _pass(table),
+        table,
+        is_clear,
+        errors.n_draws,
+    )
 
 
 def _failure(table: pd.DataFrame) -> str:

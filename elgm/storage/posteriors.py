@@ -79,6 +79,7 @@ def _describe_nodes(posterior: MixturePosterior) -> Record:
         **_describe_modes(problem, mixture.mode),
         "weight": mixture.weight,
         "correction": mixture.correction,
+        "tilt": np.broadcast_to(mixture.tilt, problem.n_hyper).copy(),
         "marginals": posterior.hyper_tables,
         "moments": {
             "node": list(known),
@@ -99,6 +100,7 @@ def _restore_nodes(mode: Mode, record: Record) -> MixturePosterior:
         mode=_restore_modes(problem, record, count),
         weight=shaped(record["weight"], count),
         correction=record["correction"],
+        tilt=shaped(record.get("tilt", np.zeros(problem.n_hyper)), problem.n_hyper),
     )
     means, variances = (shaped(known[key], len(known["node"]), problem.n_latent) for key in ("mean", "variance"))
     n_ridges = _n_ridges(problem, mixture)

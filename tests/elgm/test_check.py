@@ -48,6 +48,17 @@ def test_the_estimated_error_is_the_true_one(count, trials, sigma):
     assert not fit.converged_ or abs(error) < 0.25
 
 
+def test_a_moderate_bias_is_mended(tmp_path):
+    X, y = clusters(200, 8, 1.5)
+    plain, mended = (LaplaceImportance(CLUSTERS, check=on, random_state=0).fit(X, y) for on in (False, True))
+    assert error_of(plain, X, y) < -0.25 and abs(error_of(mended, X, y)) < 0.06
+    assert mended.converged_ and mended.diagnostics_["reweighted"]
+    mean, sd = exact_log_sigma(X, y)
+    assert mended.sample(2000, scale="unconstrained")["group.log_sigma"].mean() == pytest.approx(mean, abs=0.06 * sd)
+    elgm.save(mended, tmp_path / "fit.elgm")
+    assert elgm.load(tmp_path / "fit.elgm").check().passed
+
+
 def test_a_failure_warns_with_the_parameter_and_the_remedy():
     with pytest.warns(ConvergenceWarning, match=r"group.log_sigma is about 1\.\d posterior sds too low.*Auto or NUTS"):
         fit = LaplaceImportance(CLUSTERS, random_state=0).fit(*clusters(300, 2, 1.8))
@@ -82,8 +93,8 @@ def test_an_uncorrected_total_fails_where_the_corrected_one_passes():
         assert not EmpiricalBayes(model, correction=False, random_state=0).fit(tables, [400]).check()
 
 
-def test_check_is_an_argument_and_a_method_and_changes_no_estimate():
-    X, y = clusters(100, 2, 1.8)
+def test_check_is_an_argument_and_a_method():
+    X, y = clusters(300, 2, 1.8)
     with warnings.catch_warnings(action="ignore"):
         checked, unchecked = (
             LaplaceImportance(CLUSTERS, 64, check=on, random_state=0).fit(X, y) for on in (True, False)

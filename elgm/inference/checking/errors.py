@@ -29,6 +29,7 @@ class Errors:
     n_hyper: int
     n_walkers: int
     n_draws: int
+    tilt: Floats  # What to add to the log density's slope in theta, to mend the errors that are sure.
 
     def exceed(self, limits: Floats, chance: float) -> Bools:
         """Which are above their row's limit, so surely that noise would mark any at all only with this chance.
@@ -49,6 +50,7 @@ class Spread:
     sd: Floats
     skewness: Floats
     correlation: Floats
+    tilt: Floats | float
     sensitivity: Floats  # A row for each hyperparameter, of which it is the effect of one sd.
 
 
@@ -63,7 +65,7 @@ def measure_spread(laplace: Laplace, mixture: Mixture, optimum: Optimum, quantit
     pulls = laplace.gradients(np.tile(optimum.mode, (len(theta), 1)), theta)[1][:, :size]
     modes = optimum.mode - point.factor.correlate(point.factor.whiten(pulls - pulls[0]))
     values = quantities(laplace.problem.to_latent(modes), theta)
-    return Spread(mean, sd, varied * third / sd**3, correlation, (values[1:] - values[0]) / _STEP)
+    return Spread(mean, sd, varied * third / sd**3, correlation, mixture.tilt, (values[1:] - values[0]) / _STEP)
 
 
 def estimate(walks: list[Walk], spread: Spread, length: int) -> Errors:
@@ -73,18 +75,23 @@ def estimate(walks: list[Walk], spread: Spread, length: int) -> Errors:
     count = len(theta)
     # The first row is over all the walkers. Each later one leaves one out.
     weights = np.vstack([np.full(count, 1 / count), (1 - np.eye(count)) / (count - 1)])
-    in_theta = _hyper_errors(weights, theta, slopes, spread)
+    in_theta, slope = _hyper_errors(weights, theta, slopes, spread)
     (true_mean, true_sd, true_skew), (mean, sd, skew) = _moments(weights, exact), _moments(weights, drawn)
     # Where theta is surely wrong, so is all that follows from it.
-    shift = in_theta[:, MEAN]
-    sureness = np.maximum(1 - 9 * (count - 1) * shift[1:].var(axis=0) / np.maximum(shift[0] ** 2, 1e-300), 0.0)
-    mean = mean + (shift * sureness) @ spread.sensitivity
+    mean = mean + (in_theta[:, MEAN] * _sureness(in_theta[:, MEAN])) @ spread.sensitivity
     others = np.stack([(mean - true_mean) / true_sd, np.log(sd / true_sd), skew - true_skew], axis=1)
     # A quantity that never varies has no error. One that overflows in the fit's draws has the largest.
     is_fixed = ~(np.maximum(sd, true_sd)[0] > 1e-9 * abs(true_mean[0])) & np.isfinite(sd[0])
     others = np.where(is_fixed, 0.0, np.nan_to_num(others, nan=np.inf))
     errors = np.clip(np.concatenate([others, in_theta], axis=2), -_LARGEST, _LARGEST)
-    return Errors(errors[0], np.sqrt(count - 1) * errors[1:].std(axis=0), theta.shape[1], count, count * length)
+    noise, tilt = np.sqrt(count - 1) * errors[1:].std(axis=0), slope[0] * _sureness(slope) / spread.sd
+    return Errors(errors[0], noise, theta.shape[1], count, count * length, tilt)
+
+
+def _sureness(estimates: Floats) -> Floats:
+    """0 for an estimate within 2.5 standard errors of nothing, rising to 1 at 3.5. Later rows leave a walker out."""
+    variance = (len(estimates) - 2) * estimates[1:].var(axis=0)
+    return np.clip(2 - 12.5 * variance / np.maximum(estimates[0] ** 2, 1e-300), 0.0, 1.0)
 
 
 def _moments(weights: Floats, powers: Floats) -> tuple[Floats, Floats, Floats]:
@@ -93,10 +100,11 @@ def _moments(weights: Floats, powers: Floats) -> tuple[Floats, Floats, Floats]:
     return first, sd, (third - 3 * first * second + 2 * first**3) / sd**3
 
 
-def _hyper_errors(weights: Floats, theta: Floats, slopes: Floats, spread: Spread) -> Floats:
+def _hyper_errors(weights: Floats, theta: Floats, slopes: Floats, spread: Spread) -> tuple[Floats, Floats]:
     """If the true log density is the fit's plus e, a mean moves by its covariance with e, to first order.
 
     Stein's identity turns that into a mean of e's slope, weighted by a kernel that is linear for a skewed density.
+    That weighted slope, for one sd of each hyperparameter, is returned too.
     """
     error, control = slopes[:, 0], slopes[:, 1]
     by_node = slopes.reshape(len(slopes) // WALKERS_A_NODE, WALKERS_A_NODE, *slopes.shape[1:]).mean(axis=1)
@@ -105,9 +113,10 @@ def _hyper_errors(weights: Floats, theta: Floats, slopes: Floats, spread: Spread
     # The error is smooth in theta, so a node that is far noisier than the rest can be left to them.
     variance = np.maximum(ee - e**2 - coefficient * (ec - e * c), 0.0)
     trust = 1 / (1 + variance / np.maximum(3 * np.quantile(variance, 0.75, axis=0), 1e-300))
-    error = (error - coefficient * control) * trust / trust.mean(axis=0)
+    error = (error - coefficient * control) * trust / trust.mean(axis=0) - spread.tilt
     z = (theta - spread.mean) / spread.sd
-    pull = (error * spread.sd * np.maximum(1 + 0.5 * spread.skewness * z, 0.1)) @ spread.correlation
+    slope = error * spread.sd * np.maximum(1 + 0.5 * spread.skewness * z, 0.1)
+    pull = slope @ spread.correlation
     shift = weights @ pull
     widening = 0.5 * (weights @ (z * pull) - (weights @ z) * shift)
-    return -np.stack([shift, widening, np.zeros_like(shift)], axis=1)
+    return -np.stack([shift, widening, np.zeros_like(shift)], axis=1), weights @ slope

@@ -1,5 +1,7 @@
 """Runs longer walks until the verdict is clear, or they would cost too much."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from elgm.engine.arrays import Bools
@@ -21,18 +23,18 @@ _SECONDS_FOR_DOUBT, _SECONDS_FOR_SUSPICION = 3.0, 30.0  # The most that a longer
 _SLOW_STEP = 1e-3  # From here on, the first round is a quarter as large.
 
 
-def find_errors(runner: Runner, mixture: Mixture, optimum: Optimum, fitted: Program, seed: int) -> Errors:
+def find_errors(runner: Runner, mixture: Mixture, optimum: Optimum, fitted: Program, seed: list[int]) -> Errors:
     problem, pace = runner.problem, mixture.pace(runner)
     pivot = Quantities(fitted)(problem.to_latent(optimum.mode[None]), optimum.theta[None])[0]
     quantities = Quantities(fitted, pivot)
-    light = Mixture(mixture.theta, mixture.mode[:, :0], mixture.weight, mixture.correction)
+    light = replace(mixture, mode=mixture.mode[:, :0], known={})
     [spread] = runner.map(measure_spread, [(light, optimum, quantities)], 1, "Checking")
     is_slow = step_seconds(problem) > _SLOW_STEP
     for number, length in enumerate(_LENGTHS):
         n_nodes, length = (4, length // 2) if is_slow else (8, length)
-        nodes = mixture.spread_nodes(n_nodes, np.random.default_rng([seed, 10, number]).random())
+        nodes = mixture.spread_nodes(n_nodes, np.random.default_rng([*seed, 10, number]).random())
         tasks = [
-            ([mixture.node(k) for k in nodes[half::2]], quantities, pace, length, [seed, 11, number, half])
+            ([mixture.node(k) for k in nodes[half::2]], quantities, pace, length, [*seed, 11, number, half])
             for half in range(2)
         ]
         per_step = n_nodes * length * (WALKERS_A_NODE * step_seconds(problem) + 3e-5)

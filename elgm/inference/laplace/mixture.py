@@ -27,6 +27,7 @@ class Mixture:
     weight: Floats
     correction: bool
     known: dict[int, Moments] = field(default_factory=dict, repr=False)
+    tilt: Floats | float = 0.0  # The slope in theta of what the weights add to the log Laplace density.
     _pace: Pace | None = None
 
     def sample(self, runner: Runner, n_draws: int, seed: int, balanced: bool = False) -> Floats:
