@@ -14,11 +14,10 @@ from elgm.estimators.base import Estimator, publish
 from elgm.inference.parallel.workers import one_blas_thread
 from elgm.inference.problem import Problem
 from elgm.model.binding import Binding
-from elgm.model.compilation import compile_problem
 from elgm.model.model import Model, bind
 from elgm.storage.archive import check_destination, read_archive, reporting_damage, write_archive
 from elgm.storage.catalogue import estimators
-from elgm.storage.matching import find_mismatch, fingerprint
+from elgm.storage.matching import compile_matching, fingerprint
 from elgm.storage.models import decode_model, encode_model, fitted_model
 from elgm.storage.posteriors import describe_posterior, restore_posterior, shaped
 from elgm.storage.values import Json, NotStorable, Record, decode, encode
@@ -60,9 +59,9 @@ def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str,
         model = decode_model(record["model"], arrays)
     except NotStorable as part:
         record |= {"model": None, "user_defined": str(part)}
-    _check_round_trip(
-        model, {key: decode(record["content"][key], arrays) for key in ("X", "y", "edition", "fingerprint")}
-    )
+    stored = {key: decode(record["content"][key], arrays) for key in ("X", "y", "edition", "fingerprint")}
+    if not _are_identical(stored["X"], fit.X_fit_):
+        _check_round_trip(model, stored)
     write_archive(path, record, arrays)
 
 
@@ -144,24 +143,32 @@ def _storable_tables(data: Frames, place: str = "") -> Frames:
     frame = pd.DataFrame(data).copy()
     for position, (name, values) in enumerate(data.items()):
         try:
-            encode(values.reset_index(drop=True), [])
+            if not isinstance(values.dtype, pd.StringDtype):
+                encode(values.reset_index(drop=True), [])
         except NotStorable:
             warnings.warn(f"Column {name!r}{place} holds objects that a file cannot, and is saved empty.", stacklevel=3)
             frame.isetitem(position, np.full(len(frame), np.nan))
     return frame
 
 
+def _are_identical(first: Frames, second: Frames) -> bool:
+    """Whether tables came back as they were, with no column of objects, whose types could have changed unseen."""
+    if isinstance(first, Mapping):
+        return all(_are_identical(frame, second[name]) for name, frame in first.items())
+    mixed = (pd.api.types.infer_dtype(values) != "string" for _, values in first.items() if values.dtype == object)
+    return first.equals(second) and not any(mixed)
+
+
 def _check_round_trip(model: Model, content: Record) -> None:
     """The time to learn that a file would not load is while the fit still exists."""
     try:
-        with one_blas_thread():
-            fault = find_mismatch(
-                bind(model, content["X"], content["y"], edition=content["edition"]), **content["fingerprint"]
-            )
+        with one_blas_thread(), np.errstate(all="ignore"):
+            binding = bind(model, content["X"], content["y"], edition=content["edition"])
+            compile_matching(binding, best_solver(), content["fingerprint"])
     except ValueError as error:
-        fault = str(error).rstrip(".")
-    if fault:
-        raise ValueError(f"Cannot save the fit, as it would not load: {fault}. Use text or numbers in its columns.")
+        raise ValueError(
+            f"Cannot save the fit, as it would not load: {str(error).rstrip('.')}. Use text or numbers in its columns."
+        ) from None
 
 
 def _unfitted(name: str, content: Record, model: Model | None) -> Estimator:
@@ -188,9 +195,7 @@ def _compile(model: Model, content: Record, path: Path) -> tuple[Binding, Proble
         warnings.warn(message, stacklevel=3)
     try:
         binding = bind(model, content["X"], content["y"], edition=content["edition"])
-        fault = find_mismatch(binding, *(content["fingerprint"][k] for k in ("names", "points", "log_density")))
-        if not fault:
-            return binding, compile_problem(binding, choose_solver(solver))
+        return binding, compile_matching(binding, choose_solver(solver), content["fingerprint"])
     except ValueError as error:
         fault = str(error).rstrip(".")
     raise ValueError(f"The model does not match the fit in {path}: {fault}. Pass the model that was fitted.")

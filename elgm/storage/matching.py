@@ -6,8 +6,9 @@ import numpy as np
 
 from elgm.engine.arrays import Floats
 from elgm.engine.evaluation.program import run_many
+from elgm.inference.problem import Problem
 from elgm.model.binding import Binding
-from elgm.model.compilation import compile_log_joint
+from elgm.model.compilation import compile_problem, latent_basis
 from elgm.posterior.base import Posterior
 from elgm.storage.values import Record
 
@@ -18,33 +19,34 @@ def fingerprint(posterior: Posterior) -> Record:
     latent = mode[: posterior.problem.n_latent]
     step = np.concatenate([0.02 * latent, 0.5 * np.minimum(sd, 1.0) * np.cos(np.arange(len(sd)))])
     points = mode + np.outer([0.0, 1.0, -1.0], step)
-    return {
-        "names": _names(posterior.binding),
-        "points": points,
-        "log_density": _log_density(posterior.binding, points),
-    }
+    log_density = _log_density(posterior.binding, posterior.problem, points)
+    return {"names": _names(posterior.binding), "points": points, "log_density": log_density}
 
 
-def find_mismatch(binding: Binding, names: list[str], points: Floats, log_density: Floats) -> str | None:
-    """How the bound model differs from a `fingerprint`, if it does."""
-    for own, saved in zip_longest(_names(binding), names, fillvalue="nothing"):
-        if own != saved:
-            return f"it has {own} where the fit has the parameter {saved}"
-    found = _log_density(binding, points)
+def compile_matching(binding: Binding, solver: str, saved: Record) -> Problem:
+    """The bound model's problem, or a ValueError that says how it differs from the `saved` fingerprint."""
+    for own, name in zip_longest(_names(binding), saved["names"], fillvalue="nothing"):
+        if own != name:
+            raise ValueError(f"it has {own} where the fit has the parameter {name}")
+    problem, log_density = compile_problem(binding, solver), saved["log_density"]
+    found = _log_density(binding, problem, saved["points"])
     # Room for another machine's rounding, and far less than any change that matters.
     differs = ~np.isclose(found, log_density, rtol=1e-10, atol=1e-6, equal_nan=True)
     if differs.any():
-        return (
+        raise ValueError(
             f"its log density is {found[differs][0]:.12g} where the fit's was {log_density[differs][0]:.12g}, so a "
             "prior, a likelihood or a formula differs"
         )
-    return None
+    return problem
 
 
 def _names(binding: Binding) -> list[str]:
     return list(binding.parameters.names("unconstrained"))
 
 
-def _log_density(binding: Binding, points: Floats) -> Floats:
+def _log_density(binding: Binding, problem: Problem, points: Floats) -> Floats:
+    """That of `Model.log_density`, from the program that is compiled already."""
+    latent, theta = np.split(points, [problem.n_latent], axis=1)
     with np.errstate(all="ignore"):
-        return run_many(compile_log_joint(binding), np.ascontiguousarray(points))[:, 0]
+        energy = run_many(problem.objective.program, np.hstack([problem.to_coordinates(latent), theta]))[:, 0]
+    return -energy - latent_basis(binding).log_volume

@@ -24,6 +24,8 @@ class NotStorable(ValueError):
 
 def encode(value: object, arrays: list[np.ndarray]) -> Json:
     """The JSON for a value. Its numeric arrays are appended to `arrays`."""
+    if type(value) is str:  # Long columns of text come here cell by cell.
+        return value
     if isinstance(value, np.bool_ | np.integer | np.floating | np.str_) and not isinstance(value, np.timedelta64):
         value = value.item()
     if value is None or type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value)):
@@ -94,7 +96,7 @@ _WRITERS: list[tuple[str, type, Callable[[Any], list[object]]]] = [
     ("interval", pd.Interval, lambda x: [x.left, x.right, x.closed]),
     ("objects", np.ndarray, lambda x: [x.ravel().tolist(), x.shape]),
     ("categorical", pd.Categorical, lambda x: [x.codes, x.categories, x.ordered]),
-    ("extension", pd.api.extensions.ExtensionArray, lambda x: [list(x), str(x.dtype)]),
+    ("extension", pd.api.extensions.ExtensionArray, lambda x: [x.tolist(), str(x.dtype)]),
     ("range_index", pd.RangeIndex, lambda x: [x.start, x.stop, x.step, x.name]),
     ("multi_index", pd.MultiIndex, lambda x: [x.get_level_values(level) for level in range(x.nlevels)]),
     ("index", pd.Index, lambda x: [_column(x), x.name]),
