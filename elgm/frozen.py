@@ -12,13 +12,14 @@ import numpy as np
 from scipy import special
 
 from elgm.domains import DOMAINS, domain_between
+from elgm.engine.arrays import Bools, Floats
 from elgm.engine.tracing.traced import Array
 from elgm.maths import LOG_2PI
 from elgm.priors import Beta, Prior
 from elgm.validation import brief, is_number
 
 # Within this many scales of its peak, the Laplace distribution's corner is rounded off, so that a mode can be found.
-CORNER = 1e-3
+_CORNER = 1e-3
 
 
 class _Generator(Protocol):
@@ -73,7 +74,7 @@ def _student(z: Array, df: float) -> Array:
 
 
 def _laplace(z: Array) -> Array:
-    return -anp.where(anp.abs(z) < CORNER, (z**2 / CORNER + CORNER) / 2, anp.abs(z)) - np.log(2.0)
+    return -anp.where(anp.abs(z) < _CORNER, (z**2 / _CORNER + _CORNER) / 2, anp.abs(z)) - np.log(2.0)
 
 
 def _log_of_gamma(u: Array, a: float) -> Array:
@@ -123,6 +124,9 @@ class Frozen(Prior):
 
     def __repr__(self) -> str:
         return f"{self.family}({', '.join(f'{name}={value:g}' for name, value in self.parameters.items())})"
+
+    def is_at_corner(self, values: Floats) -> Bools:
+        return (abs(values - self.loc) <= _CORNER * self.scale) & (self.family == "laplace")
 
     def _log_density_unconstrained(self, t: Array, domain: str) -> Array:
         log_density, ends = FAMILIES[self.family].log_density, DOMAINS[self.domain]

@@ -28,7 +28,8 @@ def to_arviz(
     """The fit in the form that the installed ArviZ reads, which needs the `arviz` extra.
 
     An effect is one variable, with a dimension named for its column and labelled by its levels. Where that name is
-    taken, the dimension is `<effect>_level`. Observations have the dimension `<likelihood>_row`.
+    taken, the dimension is `<effect>_level`. Observations have the dimension `<likelihood>_row`. A coefficient
+    that shares its name with an effect is `<name>_coefficient`.
 
     Parameters
     ----------
@@ -67,7 +68,11 @@ def to_arviz(
         return arviz.InferenceData(**groups)
     from xarray import DataTree
 
-    return DataTree.from_dict(groups)
+    # A tree reads a slash in a name as a path.
+    safe = [
+        {name: str(name).replace("/", "\N{DIVISION SLASH}") for name in group.variables} for group in groups.values()
+    ]
+    return DataTree.from_dict({key: groups[key].rename(names) for key, names in zip(groups, safe, strict=True)})
 
 
 def _arviz() -> ModuleType:
@@ -137,13 +142,18 @@ class _Export:
         alone = np.ones(len(names), dtype=bool)
         for name, effect in effects.items():
             layout, columns = binding.layouts[name], np.arange(len(names))[binding.slices[name]]
-            dims = [self._dimension(effect.column, f"{name}_level", layout.levels)]
-            if layout.replicates is not None:
-                dims.insert(0, self._dimension(effect.replicate, f"{name}_replicate", layout.replicates))
-            for part, own in zip(binding.part_names(name), columns.reshape(layout.n_parts, -1), strict=True):
-                self._variables[part] = dims, own
+            axes = effect._axes(layout)
+            fallbacks = ["replicate"] * (layout.replicates is not None) + ["level", "level_2", "level_3"]
+            dims: list[str] = []
+            for (column, labels), fallback in zip(axes, fallbacks, strict=False):
+                own = "term" if column is None and fallback == "level_2" else fallback
+                dims.append(self._dimension(None if column in dims else column, f"{name}_{own}", labels))
+            for part, places in zip(binding.part_names(name), columns.reshape(layout.n_parts, -1), strict=True):
+                self._variables[part] = dims, places
             alone[columns] = False
-        self._variables |= {names[column]: ([], np.array([column])) for column in np.flatnonzero(alone)}
+        for place in np.flatnonzero(alone):
+            name = names[place] + "_coefficient" * (names[place] in self._variables)
+            self._variables[name] = [], np.array([place])
         self._variables = dict(sorted(self._variables.items(), key=lambda item: item[1][1][0]))
 
     def _dimension(self, column: Hashable, fallback: str, labels: pd.Index) -> str:

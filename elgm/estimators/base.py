@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from elgm.engine.arrays import Floats
 from elgm.engine.linalg.solvers import choose_solver
 from elgm.estimators.findings import Findings
-from elgm.estimators.fixed_effects import judge_fixed_effects
+from elgm.estimators.fixed_effects import at_corners, judge_fixed_effects
 from elgm.estimators.prediction import Predictor
 from elgm.estimators.restarts import fit_from_highest
 from elgm.inference.laplace.optimum import find_optimum
@@ -106,7 +106,7 @@ class Estimator(Predictor, RegressorMixin, BaseEstimator):
             faults, notes = judge_fixed_effects(posterior)
         optimum = posterior.optimum
         faults = ([] if optimum.converged else [optimum.verdict]) + faults + findings.faults
-        doubts = faults + notes + findings.notes
+        doubts = faults + notes + at_corners(posterior) + findings.notes
         results = {
             "diagnostics_": findings.diagnostics,
             "verdict_": " ".join(faults) or findings.verdict or optimum.verdict,

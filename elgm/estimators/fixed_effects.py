@@ -3,9 +3,10 @@
 import numpy as np
 
 from elgm.effects.fixed import Fixed
+from elgm.frozen import Frozen, as_prior
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.problem import Problem
-from elgm.posterior.base import Mode
+from elgm.posterior.base import Mode, Posterior
 from elgm.priors import Flat, HalfNormal
 
 # A true mode is never this many standard deviations from the mean. A search that is running off to infinity is.
@@ -41,6 +42,20 @@ def judge_fixed_effects(mode: Mode) -> tuple[list[str], list[str]]:
         "centre and scale the covariates, or choose a `prior=`."
     )
     return [fault] if runaway.any() else [], [note] * bool(held.any()) + doubts
+
+
+def at_corners(posterior: Posterior) -> list[str]:
+    """A note if Gaussians take their width from the corner of a Laplace distribution."""
+    binding, mode = posterior.binding, posterior.joint_mode
+    fixed = {name: effect for name, effect in binding.structure.effects.items() if isinstance(effect, Fixed)}
+    places = np.arange(len(mode))
+    priors = [(as_prior(effect.prior), places[binding.slices[name]]) for name, effect in fixed.items()]
+    priors += [(one.prior, places[[k]]) for k, one in enumerate(binding.parameters.hypers, posterior.problem.n_latent)]
+    stuck = [i for prior, own in priors if isinstance(prior, Frozen) for i in own[prior.is_at_corner(mode[own])]]
+    if not stuck or np.isfinite(posterior.most_draws):
+        return []
+    names = ", ".join(binding.parameters.names("natural")[stuck[:5]])
+    return [f"The mode of {names} is on the corner of its laplace prior, so its sd is far too small. Use NUTS."]
 
 
 def _doubts(mode: Mode) -> list[str]:

@@ -88,6 +88,8 @@ class Likelihood(Block):
     _observed_arguments: ClassVar[tuple[str, ...]] = ()  # Those that come with y, and that `sample` does without.
     # The change in the first argument, the same in all rows, that the data cannot show.
     _unidentified: ClassVar[Literal["shift", "factor"] | None] = None
+    # Arguments in which the likelihood reaches a limit, where a very wide prior would hold most of the posterior.
+    _levels_off: ClassVar[tuple[str, ...]] = ()
     _independent: ClassVar[bool] = True  # Whether each row's term is that row's own density.
 
     def __init__(

@@ -102,6 +102,7 @@ class BetaBinomial(Likelihood):
 
     discrete = True
     _limits = {"probability": (0, 1)}
+    _levels_off = ("precision",)
     domains: ClassVar[dict[str, str]] = {"precision": "positive"}
 
     def __init__(

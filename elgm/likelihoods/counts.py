@@ -83,6 +83,7 @@ class NegativeBinomial(Likelihood):
 
     discrete = True
     _limits = {"mean": (0, np.inf)}
+    _levels_off = ("size",)
     domains: ClassVar[dict[str, str]] = {"size": "positive"}
 
     def __init__(

@@ -12,10 +12,10 @@ from scipy import special
 
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.tracing.traced import Array, Numeric
-from elgm.expressions import Term, as_expression
+from elgm.expressions import Expression, Term, as_expression
 from elgm.frozen import Distribution, on_real_line
 from elgm.labels import locate
-from elgm.likelihoods.base import Arguments, Likelihood
+from elgm.likelihoods.base import Arguments, Expected, Likelihood
 from elgm.likelihoods.thresholds import Threshold, Thresholds
 from elgm.maths import expit
 from elgm.priors import Prior
@@ -96,6 +96,9 @@ class Ordinal(Likelihood):
     def _probabilities(self, y: Floats, **arguments: Floats) -> tuple[Floats, Floats]:
         place, predictor = np.searchsorted(self._scores(), y), arguments.pop("predictor")
         return self._below(place, predictor, arguments), self._below(place + 1, predictor, arguments)
+
+    def _predicted(self, arguments: Arguments) -> Expression:
+        return Expected(self, arguments)
 
     def _expected(self, **arguments: Array) -> Array:
         scores, predictor = self._scores(), arguments.pop("predictor")

@@ -37,6 +37,7 @@ class StudentT(Likelihood):
     """
 
     _location = "mean"
+    _levels_off = ("df",)
     domains: ClassVar[dict[str, str]] = {"scale": "positive", "df": "positive"}
 
     def __init__(

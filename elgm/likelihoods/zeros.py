@@ -111,6 +111,8 @@ class ZeroInflated(WithZeros):
     >>> model = Model(ZeroInflated(Poisson(exp(Intercept() + IID("nest")))))
     """
 
+    _levels_off = ("probability",)
+
     def log_density(self, y: Floats, probability: Array, **arguments: Array) -> Array:
         rest = anp.log(1 - probability) + self.counts.log_density(self._possible(y), **inner(arguments))
         extra = anp.log(probability)

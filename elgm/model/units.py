@@ -12,11 +12,14 @@ from elgm.engine.arrays import Floats
 from elgm.expressions import Call, Constant, Expression, Lookup, Operation, Placed, Softmax
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.gaussian import Gaussian
+from elgm.likelihoods.zeros import INNER
 from elgm.model.structure import Structure, walk
 from elgm.tables import Tables
 
 # Whatever the response's units, a change of 1 in the argument of one of these is a large one.
 _LINKS = ("exp", "expit", "ndtr", "tanh")
+# For a default sd of 5, where a likelihood levels off.
+_LEVELLING = 0.05
 
 
 class _Scale(NamedTuple):
@@ -27,17 +30,15 @@ class _Scale(NamedTuple):
 
 
 def find_units(structure: Structure, tables: Tables, responses: dict[str, Floats]) -> dict[str, float]:
-    """By the name of each effect, and of each likelihood with a location. A block that is left out has the unit 1."""
+    """By the name of each effect. One that is left out has the unit 1."""
     if tables.edition == 1:
         return _first_edition(structure, responses)
     units: dict[str, float] = {}
     pending: list[tuple[Placed, _Scale | None]] = []
     for name, likelihood in structure.likelihoods.items():
         scales = {"predictor": _Scale()}
-        location = getattr(likelihood, "_location", "mean" if isinstance(likelihood, Gaussian) else None)
-        if location is not None:
-            scales[location] = _of_response(responses.get(name, np.zeros(0)))
-            units[name] = scales[location].spread
+        if likelihood._location is not None:
+            scales[likelihood._location] = _of_response(responses.get(name, np.zeros(0)))
         pending += [(Placed(e, likelihood.table), scales.get(key)) for key, e in structure.arguments[name].items()]
     names, seen = {id(effect): name for name, effect in structure.effects.items()}, set()
     descend = _Descent(tables)
@@ -50,7 +51,20 @@ def find_units(structure: Structure, tables: Tables, responses: dict[str, Floats
         elif scale is not None:
             own, name = scale.size if isinstance(effect, Fixed) else scale.spread, names[id(effect)]
             units[name] = max(own, units.get(name, 0.0))
-    return units
+    return units | {name: _LEVELLING * units.get(name, 1.0) for name in _levelling(structure)}
+
+
+def _levelling(structure: Structure) -> list[str]:
+    """The fixed effects that stand only in arguments such as the probability of extra zeros."""
+    inside: list[Placed] = []
+    outside: list[Placed] = []
+    for name, likelihood in structure.likelihoods.items():
+        keys = [*likelihood._levels_off, *(INNER + key for one in likelihood._wrapped() for key in one._levels_off)]
+        for key, expression in structure.arguments[name].items():
+            (inside if key in keys else outside).append(Placed(expression, likelihood.table))
+    names = structure.tables_read(list(walk(inside)))
+    elsewhere = structure.tables_read(list(walk(outside))) if names else {}
+    return [name for name in names if name not in elsewhere and isinstance(structure.effects[name], Fixed)]
 
 
 def _of_response(y: Floats) -> _Scale:
@@ -110,9 +124,9 @@ def _first_edition(structure: Structure, responses: dict[str, Floats]) -> dict[s
     names, units = {id(effect): name for name, effect in structure.effects.items()}, {}
     for name, y in responses.items():
         if isinstance(structure.likelihoods[name], Gaussian) and len(y):
-            size, units[name] = _of_response(y)
+            size, spread = _of_response(y)
             for effect in _additive_effects(structure.arguments[name]["mean"]):
-                units[names[id(effect)]] = size if isinstance(effect, Fixed) else units[name]
+                units[names[id(effect)]] = size if isinstance(effect, Fixed) else spread
     return units
 
 

@@ -167,6 +167,22 @@ def test_the_export_names_its_dimensions(crossed, counts):
     assert data.posterior_predictive["clinic.treated"].dims == ("chain", "draw", "clinic_row")
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape")
+@pytest.mark.parametrize("n_draws", [60, 2500])
+def test_arviz_reads_the_export_and_agrees_on_leave_one_out(n_draws):
+    X = pd.DataFrame({"g": np.arange(24) // 2, "x/y": np.cos(np.arange(24))})
+    model = Model(Gaussian(elgm.Linear(["x/y", "g"]) + elgm.IID("g", sigma=1.0), sigma=1.0))
+    fit = EmpiricalBayes(model, random_state=0).fit(X, np.random.default_rng(0).normal(0, 1.5, 24))
+    data, ours = diagnostics.to_arviz(fit, n_draws=n_draws), diagnostics.information_criteria(fit, n_draws=n_draws)
+    arviz = sys.modules["arviz"]
+    loo, old = arviz.loo(data, pointwise=True, reff=1.0), arviz.__version__.startswith("0.")
+    expected = [loo.elpd_loo if old else loo.elpd, loo.se, loo.p_loo if old else loo.p]
+    # The two versions size the smoothed tail differently.
+    np.testing.assert_allclose(ours.loc["all", ["elpd_loo", "se_loo", "p_loo"]], expected, atol=1e-6 if old else 0.1)
+    assert abs(ours.loc["all", "high_k"] - int((loo.pareto_k > loo.good_k).sum())) <= (0 if old else 1)
+    assert len(arviz.summary(data)) == 14 and "g_coefficient" in data.posterior
+
+
 def test_the_export_splits_replicates_and_parts():
     X = pd.DataFrame({"area": list("abc") * 2, "sex": np.repeat(["f", "m"], 3)})
     graph = elgm.Graph.from_edges([("a", "b"), ("b", "c")])

@@ -112,3 +112,9 @@ def test_an_effects_hyperparameter_takes_an_expression(tmp_path):
 def test_a_prior_that_cannot_apply_is_refused(effect, advice):
     with pytest.raises(ValueError, match=advice):
         fit(effect)
+
+
+def test_a_mode_on_the_corner_of_a_laplace_prior_is_reported():
+    with pytest.warns(UserWarning, match="mode of x is on the corner"):
+        fit(Intercept() + Linear("x", stats.laplace(0, 0.001)))
+    assert not fit(Intercept() + Linear("x", stats.laplace(0, 1))).warnings_
