@@ -1,16 +1,18 @@
 """Saving and loading a fit of Naomi."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
 
-from sklearn.pipeline import Pipeline
+from sklearn.base import BaseEstimator
 
 import elgm
-from naomi.model import SimplifiedModel
+from naomi.model import FullModel, SimplifiedModel
 from naomi.prepare.transformer import Prepare
 
+_MODELS = {"simplified": SimplifiedModel, "full": FullModel}
 
-def save_fit(fit: Any, path: str | os.PathLike[str]) -> None:
+
+def save_fit(fit: BaseEstimator, path: str | os.PathLike[str]) -> None:
     """Save a fit to one file, with its options and its prepared tables, but not the input files.
 
     The file appears whole or not at all. It replaces an earlier saved fit, but no other file.
@@ -22,16 +24,26 @@ def save_fit(fit: Any, path: str | os.PathLike[str]) -> None:
     path : str or path
         By convention it ends in ``.elgm``.
     """
-    estimator, pipeline = fit, None
-    if isinstance(fit, Pipeline):
-        if len(fit) != 2 or type(fit[0]) is not Prepare:
-            raise ValueError("Only a pipeline of Prepare and one estimator can be saved. Save its last step, fit[-1].")
-        estimator, pipeline = fit[-1], {"steps": list(fit.named_steps), "options": fit[0].get_params()}
-    own = {"pipeline": pipeline, "simplified": type(getattr(estimator, "model", None)) is SimplifiedModel}
+    if not hasattr(fit, "steps"):
+        save_steps(fit, path)
+    elif len(fit) == 2 and type(fit[0]) is Prepare:
+        save_steps(fit[-1], path, fit[0], list(fit.named_steps))
+    else:
+        raise ValueError("Only a pipeline of Prepare and one estimator can be saved. Save its last step, fit[-1].")
+
+
+def save_steps(
+    estimator: elgm.Estimator, path: str | os.PathLike[str], prepare: Prepare | None = None, names: Sequence[str] = ()
+) -> None:
+    """With `prepare`, the file loads as a pipeline. Saving needs none, which spares the command a slow import."""
+    steps = list(names or ["prepare", type(estimator).__name__.lower()])
+    pipeline = None if prepare is None else {"steps": steps, "options": prepare.get_params()}
+    kind = type(getattr(estimator, "model", None))
+    own = {"pipeline": pipeline} | {name: kind is model for name, model in _MODELS.items()}
     elgm.save(estimator, path, metadata=getattr(estimator, "metadata_", {}) | {"naomi": own})
 
 
-def load_fit(path: str | os.PathLike[str], *, model: elgm.Model | None = None) -> Any:
+def load_fit(path: str | os.PathLike[str], *, model: elgm.Model | None = None) -> BaseEstimator:
     """Load a fit that `save_fit` wrote, in this release or an earlier one. Nothing is refitted.
 
     Parameters
@@ -50,14 +62,17 @@ def load_fit(path: str | os.PathLike[str], *, model: elgm.Model | None = None) -
     ValueError
         If the file is damaged, is from a newer format, or was not written by `save_fit`.
     """
+    from sklearn.pipeline import Pipeline
+
     estimator = elgm.load(path, model=model)
     if "naomi" not in estimator.metadata_:
         raise ValueError(f"{path} was not written by naomi.save_fit. Open it with elgm.load.")
     try:
         own = estimator.metadata_["naomi"]
-        if own["simplified"] and model is None:
-            # The fit keeps the formulas in the file. This is the model that a new `fit` would use.
-            estimator.model = SimplifiedModel()
+        for name, kind in _MODELS.items():
+            if own.get(name) and model is None:
+                # The fit keeps the formulas in the file. This is the model that a new `fit` would use.
+                estimator.model = kind()
         if own["pipeline"] is None:
             return estimator
         first, last = own["pipeline"]["steps"]

@@ -7,6 +7,7 @@ import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 CASES = ["malawi", "zones", "dhs2010"]
+FULL_CASES = ["full-zones", "full-malawi", "full-options"]
 
 
 def shared_path(*parts):

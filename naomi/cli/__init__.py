@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _stopping_cleanly():
-            load_libraries(with_model=arguments.command in ("fit", "demo"))
+            load_libraries(with_model=arguments.command in ("fit", "demo", "calibrate"))
             return _run(arguments)
     except MemoryError:
         return _fail(_OUT_OF_MEMORY, FAILED_FIT)
@@ -40,6 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> int:
     from naomi.cli import commands
+    from naomi.cli.fitting import FitFailed
     from naomi.inputs.problems import InputError
 
     try:
@@ -50,7 +51,7 @@ def _run(arguments: Namespace) -> int:
         if getattr(error, "errno", None) == errno.ENOMEM:
             return _fail(_OUT_OF_MEMORY, FAILED_FIT)
         return _fail(str(error), BAD_INPUT)
-    except commands.FitFailed as error:
+    except FitFailed as error:
         return _fail(f"the fit failed, and nothing was written. {error}", FAILED_FIT)
     try:
         print(text, flush=True)

@@ -53,7 +53,23 @@ def _fit_flags(parser: ArgumentParser) -> None:
     add("--seed", type=_between(0, LARGEST_SEED), metavar="N", help="default: a random one, recorded in fit.json")
     add("--jobs", type=_between(1, MOST_JOBS), default=-1, metavar="N", help="cores to use (default: all)")
     add("--no-correction", action="store_true", default=None, help="centre each Gaussian on its mode, not its mean")
+    add("--no-calibration", action="store_true", help="leave the full model's results uncalibrated to Spectrum")
     add("--no-report", action="store_true", help="do not write report.html")
+
+
+def _calibrate_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=_path, metavar="DIR", help="a folder with a fit of the full model")
+    add("case", type=_path, metavar="CASE.toml", help="its section [calibration] is used")
+    add("--out", type=_path, required=True, metavar="DIR2", help="the folder to write")
+    add("--no-report", action="store_true", help="do not write report.html")
+
+
+def _export_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=_path, metavar="DIR", help="a folder with a fit of the full model")
+    add("--out", type=_path, required=True, metavar="FILE.zip", help="the file to write")
+    add("--notes", default="", metavar="TEXT", help="to keep in the zip, as notes.txt")
 
 
 def _case_argument(parser: ArgumentParser) -> None:
@@ -84,6 +100,8 @@ def _compare_flags(parser: ArgumentParser) -> None:
 _COMMANDS = {
     "init": ("Recognise the input files in a folder, and write a case file for them.", _init_flags),
     "fit": ("Fit the model and write its estimates.", _fit_flags),
+    "calibrate": ("Calibrate an earlier fit to Spectrum anew, with no new fit.", _calibrate_flags),
+    "export": ("Write a fit's results as the output zip of the R package.", _export_flags),
     "check": ("Read and validate the inputs; fit nothing.", _case_argument),
     "demo": ("Simulate a country and fit it.", _demo_flags),
     "simulate": ("Write a made-up country's input files, case.toml and true values.", _simulate_flags),

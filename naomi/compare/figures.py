@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from elgm import diagnostics, plots
 from naomi.compare.reading import Run
-from naomi.outputs.definitions import LABELS, THRESHOLDS
+from naomi.inputs.thresholds import ALWAYS_WRITTEN
+from naomi.outputs.definitions import LABELS
 
 _PANEL_INCHES = 3.4
 _LONGEST_LABEL = 28
@@ -22,8 +23,8 @@ def write_figures(reference: Run, others: list[Run], folder: Path) -> None:
         for column, title in (("mean", "Latent means"), ("sd", "Latent standard deviations"))
     }
     exceedance = {
-        f"P({LABELS[name]} > {THRESHOLDS[name]:.0%})": [run.exceedance[name] for run in runs]
-        for name in reference.exceedance.index.unique("indicator").intersection(list(THRESHOLDS), sort=False)
+        f"P({LABELS[name]} > {ALWAYS_WRITTEN[name][0]:.0%})": [run.exceedance[name] for run in runs]
+        for name in reference.exceedance.index.unique("indicator").intersection(list(ALWAYS_WRITTEN), sort=False)
     }
     figures = {"moments": _scatters(moments, labels), "exceedance": _scatters(exceedance, labels)}
     for name, figure in (figures | {"distributions": _worst_marginals(runs, labels)}).items():

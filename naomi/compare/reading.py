@@ -5,19 +5,23 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from naomi.inputs.ages import AGE_GROUPS
+from naomi.inputs.options import differing_options
 from naomi.inputs.problems import InputError
+from naomi.inputs.thresholds import ALWAYS_WRITTEN
 from naomi.outputs.csv_files import unescape_text
 from naomi.outputs.folder import FORMAT_VERSION, file_digest
+from naomi.outputs.results import Record
 
 INDICATORS = ["prevalence", "art_coverage", "incidence", "art_current"]
 _KEY = ["indicator", "area_id", "sex", "age_group"]
 _FILES = ["parameters.csv", "draws.npz", "indicators.csv", "exceedance.csv"]
+_Table = TypeVar("_Table", pd.DataFrame, pd.Series)
 _ADVICE = "Run `naomi fit` again."
 
 
@@ -56,7 +60,7 @@ def read_runs(folders: list[Path]) -> list[Run]:
     return runs
 
 
-def _read_record(folder: Path) -> dict[str, Any]:
+def _read_record(folder: Path) -> Record:
     path = folder / "fit.json"
     if missing := [name for name in ["fit.json", *_FILES] if not (folder / name).is_file()]:
         raise InputError(f"{folder} has no {missing[0]}. Give folders that `naomi fit` wrote.")
@@ -70,6 +74,7 @@ def _read_record(folder: Path) -> dict[str, Any]:
                 "seconds": float(record["seconds"]["fit"]),
                 "model_options": dict(record["model_options"]),
                 "inputs": {role: (file["name"], file["sha256"]) for role, file in record["inputs"].items()},
+                "calibration": record.get("calibration"),
                 "files": dict(record["files"]),
             }
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -80,22 +85,16 @@ def _read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def _differences(record: dict[str, Any], first: dict[str, Any]) -> Iterator[str]:
+def _differences(record: Record, first: Record) -> Iterator[str]:
     for role in sorted(record["inputs"].keys() | first["inputs"].keys()):
         (name, digest), (first_name, first_digest) = (r["inputs"].get(role, ("none", "")) for r in (record, first))
         if digest != first_digest:
             files = f"{name} has changed" if name == first_name else f"{name} against {first_name}"
             yield f"the {role} input differs ({files})"
-    for option in sorted(record["model_options"].keys() | first["model_options"].keys()):
-        values = [r["model_options"].get(option) for r in (record, first)]
-        if _as_set(values[0]) != _as_set(values[1]):
-            ours, theirs = ("not set" if value is None else json.dumps(value) for value in values)
-            yield f"the [model] option {option} is {ours} against {theirs}"
-
-
-def _as_set(value: Any) -> set[str]:
-    """The order of a list of surveys or areas changes nothing."""
-    return set(map(str, value if isinstance(value, list) else [] if value is None else [value]))
+    yield from differing_options(record["model_options"], first["model_options"])
+    if record["calibration"] != first["calibration"]:
+        is_one = None in (record["calibration"], first["calibration"])
+        yield "only one of them is calibrated" if is_one else "their [calibration] options differ"
 
 
 def _labels(folders: list[Path]) -> list[str]:
@@ -106,12 +105,13 @@ def _labels(folders: list[Path]) -> list[str]:
     return [f"{label} ({number})" for number, label in enumerate(labels, 1)]
 
 
-def _read_run(folder: Path, record: dict[str, Any], label: str, first: Run | None) -> Run:
+def _read_run(folder: Path, record: Record, label: str, first: Run | None) -> Run:
     parameters = _read_table(folder / "parameters.csv", ["name"], ["mean", "sd"], ["kind"])
     if not parameters["kind"].isin(["latent", "hyper"]).all() or not (parameters["kind"] == "latent").any():
         raise InputError(f"{folder / 'parameters.csv'}: kind must be latent or hyper, with some latent. {_ADVICE}")
-    indicators = _read_table(folder / "indicators.csv", _KEY, ["area_level", "mean", "se"])
-    exceedance = _read_table(folder / "exceedance.csv", _KEY, ["probability"])["probability"]
+    key = _KEY + ["calendar_quarter"] * bool(record["model_options"].get("calendar_quarter_t2"))
+    indicators = _read_table(folder / "indicators.csv", key, ["area_level", "mean", "se"])
+    exceedance = _read_table(folder / "exceedance.csv", key, ["probability", "threshold"])["probability"]
     districts = indicators.query("area_level == area_level.max()").index.unique("area_id")
     rows = exceedance.index.to_frame()
     exceedance = exceedance[
@@ -130,11 +130,10 @@ def _read_run(folder: Path, record: dict[str, Any], label: str, first: Run | Non
 def _read_table(path: Path, key: list[str], numbers: list[str], texts: list[str] | None = None) -> pd.DataFrame:
     labels = [*key, *(texts or [])]
     try:
-        table = pd.read_csv(path, usecols=labels + numbers, dtype=str, keep_default_na=False)
+        with pd.read_csv(path, usecols=labels + numbers, dtype=str, keep_default_na=False, chunksize=200_000) as pieces:
+            table = pd.concat(map(_compared_rows, pieces))
     except ValueError as error:
         raise InputError(f"{path} is not as `naomi fit` writes it: {error}. {_ADVICE}") from error
-    if "indicator" in key:
-        table = table[table["indicator"].isin(INDICATORS)]
     if table.empty:
         raise InputError(f"{path} has no rows to compare. {_ADVICE}")
     for column in numbers:
@@ -148,7 +147,14 @@ def _read_table(path: Path, key: list[str], numbers: list[str], texts: list[str]
     return table.assign(**{column: table[column].map(unescape_text) for column in key}).set_index(key)
 
 
-def _in_order(table: Any, index: pd.Index, path: Path) -> Any:
+def _compared_rows(rows: pd.DataFrame) -> pd.DataFrame:
+    if "threshold" in rows:  # The case file may have added others.
+        usual = rows["indicator"].map({name: own[0] for name, own in ALWAYS_WRITTEN.items()})
+        rows = rows[~((pd.to_numeric(rows["threshold"], errors="coerce") - usual).abs() > 0)]
+    return rows[rows["indicator"].isin(INDICATORS)] if "indicator" in rows else rows
+
+
+def _in_order(table: _Table, index: pd.Index, path: Path) -> _Table:
     if len(unmatched := index.symmetric_difference(table.index)):
         raise InputError(f"Only one of {path} and the first folder has a row for {unmatched[0]}. {_ADVICE}")
     return table.reindex(index)

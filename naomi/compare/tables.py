@@ -72,7 +72,10 @@ def _exceedance_errors(error: pd.Series) -> pd.Series:
 
 
 def _by_indicator(values: pd.Series) -> pd.Series:
-    return values.groupby("indicator", sort=False).mean()
+    """For the full model, by indicator and quarter."""
+    levels = [name for name in ("indicator", "calendar_quarter") if name in values.index.names]
+    means = values.groupby(levels, sort=False).mean()
+    return means if len(levels) == 1 else means.set_axis(means.index.map(" ".join))
 
 
 def _stacked(measures: dict[str, pd.Series]) -> pd.Series:

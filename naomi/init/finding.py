@@ -13,7 +13,7 @@ from naomi.inputs.case import OPTIONAL_ROLES, ROLES
 from naomi.inputs.map_files import companions
 from naomi.inputs.pjnz.tagged import version_number
 from naomi.inputs.problems import InputError, Problems, listed
-from naomi.inputs.reading import _read as read_input
+from naomi.inputs.reading import read_input
 
 MAX_FILES = 500
 _DEPTH = 3

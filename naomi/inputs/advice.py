@@ -2,14 +2,14 @@
 
 import re
 
-_NOT_SIMPLIFIED = "It belongs to the R package's full model. Delete the line."
 _R_OPTIONS = {
     "calendar_quarter_t1|calendar_quarter1": "Here it is called calendar_quarter.",
     "calendar_quarter_t5": "There is no fifth time here. Delete the line.",
-    "anc_(prevalence|prev|art_coverage|artcov)_year(1|_t1)": "Use anc_year, the year of both prevalence and coverage.",
-    "include_art(_t1)?": "ART counts are used if [inputs] has a line art. Delete this line, and that one for none.",
-    "use_kish_(prev|artcov|recent|vls)": "Use use_kish, which applies to every indicator.",
-    "deff_(prev|artcov|recent|vls)": "Use deff, which applies to every indicator.",
+    "calendar_quarter2": "Here it is called calendar_quarter_t2.",
+    "calendar_quarter3": "Here it is called calendar_quarter_t3.",
+    "calendar_quarter4": "Here it is called calendar_quarter_t4.",
+    "anc_(prev|artcov|clients)_year_t[12]": "Use anc_year, or the likes of anc_prevalence_year1 and anc_clients_year2.",
+    "include_art": "Use include_art_t1 and include_art_t2. Both are true if [inputs] has a line art.",
     "prev_survey_ids": "Here it is called survey_prevalence.",
     "artcov_survey_ids": "Here it is called survey_art_coverage.",
     "recent_survey_ids": "Here it is called survey_recently_infected.",
@@ -19,9 +19,7 @@ _R_OPTIONS = {
     "no_of_samples|nsample|draws": "Delete the line, and give --draws to naomi fit.",
     "method": "Delete the line, and give --method to naomi fit.",
     "max_iterations|max_iter|(outer|inner)_verbose|permissive": "The fit needs no such setting. Delete the line.",
-    r"calendar_quarter_t[234]|anc_\w+_year2\w*|\w+_t2|anchor_home_district|rho_paed_\w+|alpha_xst_term|"
-    r"adjust_area_growth|output_aware_plhiv|vls_survey_ids|psnu_level|calibrate_method|"
-    r"spectrum_\w+_calibration_(level|strat)": _NOT_SIMPLIFIED,
+    r"calibrate_method|spectrum_\w+_calibration_(level|strat)": "Move it below a line [calibration].",
     "areas|population|survey|art|anc|spectrum": "It names a file, so move the line up to [inputs].",
 }
 R_INPUTS = {"shape": "areas", "pjnz": "spectrum", "art_number": "art", "programme": "art", "anc_testing": "anc"}

@@ -3,26 +3,38 @@
 import os
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from naomi.inputs.advice import R_INPUTS, syntax_advice
+from naomi.inputs.calibration import Calibration, parse_calibration
 from naomi.inputs.files import MEGABYTE, decode, read_bytes
-from naomi.inputs.options import OPTION_NAMES, parse_options
+from naomi.inputs.options import OPTION_NAMES, Options, parse_options
 from naomi.inputs.problems import InputError, Problems, choose_from, quoted
+from naomi.inputs.thresholds import Thresholds, parse_thresholds
 
 ROLES = ("areas", "population", "survey", "art", "anc", "spectrum")
 OPTIONAL_ROLES = ("art", "anc")
-_SECTIONS = ("inputs", "model")
+_SECTIONS = ("inputs", "model", "calibration", "exceedance")
 
 
 @dataclass(frozen=True)
 class Case:
-    """A case file's content: `files` are the arguments of `read_inputs`, and `options` those of `Prepare`."""
+    """A case file's content.
+
+    Attributes
+    ----------
+    files, options, calibration : dict
+        The arguments of `read_inputs`, of `Prepare` and of `calibrate`.
+    exceedance : dict
+        Further thresholds for ``exceedance.csv``, by indicator.
+    """
 
     files: dict[str, Path]
     options: dict[str, Any]
+    calibration: dict[str, str] = field(default_factory=dict)
+    exceedance: dict[str, float | list[float]] = field(default_factory=dict)
 
 
 def read_case(path: str | os.PathLike[str]) -> Case:
@@ -31,12 +43,14 @@ def read_case(path: str | os.PathLike[str]) -> Case:
     Parameters
     ----------
     path : path
-        A TOML file with the sections ``[inputs]`` and ``[model]``. Its paths are relative to it.
+        A TOML file with the sections ``[inputs]`` and ``[model]``, and perhaps ``[calibration]`` and
+        ``[exceedance]``. Its paths are relative to it.
 
     Returns
     -------
     Case
-        With ``files``, the arguments of `read_inputs`, and ``options``, those of `Prepare`.
+        With ``files``, the arguments of `read_inputs`, ``options``, those of `Prepare`, and ``calibration``, those of
+        `calibrate`.
 
     Raises
     ------
@@ -46,22 +60,33 @@ def read_case(path: str | os.PathLike[str]) -> Case:
     problems = Problems()
     case = load_case(Path(path), problems)
     faults = Problems()
-    parse_options(case.options, faults)
+    parse_case(case, faults)
     problems.extend(f"{Path(path).name}: {fault}" for fault in faults)
     problems.raise_any()
     return case
 
 
-def load_case(path: Path, problems: Problems) -> Case:
+def parse_case(case: Case, problems: Problems) -> tuple[Options, Calibration, Thresholds]:
+    options = parse_options(case.options, problems)
+    if case.calibration and not options.is_full:
+        problems.append(
+            "The section [calibration] belongs to the full model. Add calendar_quarter_t2 and calendar_quarter_t3, "
+            "or delete the section."
+        )
+    return options, parse_calibration(case.calibration, problems), parse_thresholds(case.exceedance, problems)
+
+
+def load_case(path: Path, problems: Problems, needs_inputs: bool = True) -> Case:
     """As much of the case as can be read, with its options not yet checked."""
     document = _document(path)
     for name, section in document.items():
         if name not in _SECTIONS or not isinstance(section, dict):
             problems.append(
-                f"{path.name}: {quoted(name)} is not a section. Put each setting below a line [inputs] or [model]."
+                f"{path.name}: {quoted(name)} is not a section. Put each setting below a line [inputs], [model], "
+                "[calibration] or [exceedance]."
             )
-    inputs, options = (section if isinstance(section := document.get(name), dict) else {} for name in _SECTIONS)
-    return Case(_files(inputs, path, problems), options)
+    inputs, *others = (section if isinstance(section := document.get(name), dict) else {} for name in _SECTIONS)
+    return Case(_files(inputs, path, problems) if inputs or needs_inputs else {}, *others)
 
 
 def _document(path: Path) -> dict[str, Any]:

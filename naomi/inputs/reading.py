@@ -94,7 +94,7 @@ def read_each(given: Mapping[str, Source | None], problems: Problems) -> tuple[d
         if (source := given.get(role)) is not None:
             sources[role] = Path(source).name if isinstance(source, str | os.PathLike) else f"the {role} table"
             with problems.gather(), _collector_paused():
-                frames[role] = _read(role, source, sources[role], frames.get("areas"))
+                frames[role] = read_input(role, source, sources[role], frames.get("areas"))
     return frames, sources
 
 
@@ -110,7 +110,7 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _read(role: str, source: Source, name: str, areas: pd.DataFrame | None) -> pd.DataFrame:
+def read_input(role: str, source: Source, name: str, areas: pd.DataFrame | None) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame) and role != "areas":
         return read_table(sheet_from_frame(source, name, LAYOUTS[role].schema), LAYOUTS[role], areas)
     if not isinstance(source, str | os.PathLike):

@@ -137,6 +137,7 @@ _STRATUM: Schema = {"area_id": Text(), "sex": Text(standard_sex), "age_group": T
 _YEAR = Number(low=1900, high=2200, whole=True, may_be_blank=False)
 _COUNT = Number(count=True)
 _AMOUNT = Number(may_be_blank=False)
+_ADVISORY_PROPORTION = Number(low=-1e12, proportion=True, required=False, advisory=True)
 _ADVISORY_TEXT = Text(required=False, may_be_blank=True, advisory=True)
 _ADVISORY_QUARTER = Text(_quarter_or_blank, required=False, may_be_blank=True, advisory=True)
 
@@ -160,6 +161,7 @@ LAYOUTS = {
             "n_eff_kish": Number(required=False),
             "n_observations": Number(count=True, required=False),
             "estimate": Number(low=-1e12, proportion=True),
+            **dict.fromkeys(["std_error", "ci_lower", "ci_upper"], _ADVISORY_PROPORTION),
             "survey_mid_calendar_quarter": _ADVISORY_QUARTER,
             "res_type": _ADVISORY_TEXT,
             "area_name": _ADVISORY_TEXT,
@@ -188,6 +190,7 @@ LAYOUTS = {
             "year": _YEAR,
             **dict.fromkeys(ANC_COUNTS, _COUNT),
             "anc_known_neg": Number(count=True, required=False),
+            "anc_clients": Number(count=True, required=False, advisory=True),
             "calendar_quarter": _ADVISORY_QUARTER,
             "area_name": _ADVISORY_TEXT,
         },
@@ -207,6 +210,7 @@ LAYOUTS = {
             "pregprev": Number(high=1, proportion=True),
             "pregartcov": Number(high=1, proportion=True),
             "artpop_dec31": _AMOUNT,
+            "unaware": Number(low=-1e12, required=False, advisory=True),
         },
         key=SPECTRUM_KEY,
         check=_check_spectrum,

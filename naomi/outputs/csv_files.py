@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -28,35 +29,48 @@ def unescape_text(text: str) -> str:
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table, with its text escaped and 12 significant digits. It is many times faster than `to_csv`."""
+    with open(path, "wb") as file:
+        write_csv_to(table, file)
+
+
+def write_csv_to(table: pd.DataFrame, file: IO[bytes], mark_unicode: bool = True) -> None:
+    """Write a table to an open file, a piece at a time."""
     header = ",".join(map(_cell, table)).encode() + b"\n"
-    is_number = np.array([column.dtype.kind == "f" and np.isfinite(column).all() for _, column in table.items()])
+    is_number = np.array([column.dtype.kind == "f" and not np.isinf(column).any() for _, column in table.items()])
     texts: list[bytes] = []
-    columns, row_length = [], 0
-    for (_, column), as_number in zip(table.items(), is_number, strict=True):
-        if as_number:
+    columns, offsets, row_length = [], np.zeros((len(is_number), 1)), 0
+    for i, (_, column) in enumerate(table.items()):
+        if is_number[i]:
             columns.append(column.to_numpy())
             row_length += LONGEST_NUMBER + 1
         else:
-            codes, values = pd.factorize(column, use_na_sentinel=False)
-            cells = [_cell(value).encode() for value in values]
-            columns.append((codes + len(texts)).astype(np.int32))
-            row_length += max(map(len, cells), default=0) + 1
+            codes, values = _coded(column)
+            cells = [b"", *(_cell(value).encode() for value in values)]
+            columns.append(codes)
+            offsets[i] = len(texts) + 1
+            row_length += max(map(len, cells)) + 1
             texts += cells
 
     joined = bytearray().join(texts)
     starts = np.cumsum([0, *map(len, texts)])
     n_rows = max(1, _BUFFER_BYTES // row_length)
     buffer = np.empty(n_rows * row_length, np.uint8)
-    with open(path, "wb") as file:
-        # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
-        file.write(header if (header + joined).isascii() else codecs.BOM_UTF8 + header)
-        for first in range(0, len(table), n_rows):
-            block = np.stack([column[first : first + n_rows] for column in columns], dtype=float)
-            file.write(buffer[: format_rows(block, is_number, np.frombuffer(joined, np.uint8), starts, buffer)].data)
+    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
+    file.write(codecs.BOM_UTF8 + header if mark_unicode and not (header + joined).isascii() else header)
+    for first in range(0, len(table), n_rows):
+        block = np.stack([column[first : first + n_rows] for column in columns], dtype=float) + offsets
+        file.write(buffer[: format_rows(block, is_number, np.frombuffer(joined, np.uint8), starts, buffer)].data)
+
+
+def _coded(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """A code for each cell, which is -1 where it is missing, and the values that the codes stand for."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.codes, column.array.categories
+    return pd.factorize(column)
 
 
 def _cell(value: object) -> str:
     if not isinstance(value, str):
-        return "" if pd.isna(value) else f"{value:.12g}" if isinstance(value, float) else str(value)
+        return f"{value:.12g}" if isinstance(value, float) else str(value)
     text = escape_text(value)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

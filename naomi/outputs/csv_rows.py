@@ -39,7 +39,9 @@ def format_rows(
 
 @compiled()
 def _put_number(value: float, out: np.ndarray, end: int) -> int:
-    """Write a finite number as the format ``%.12g`` does."""
+    """Write a finite number as the format ``%.12g`` does, and nothing for NaN."""
+    if math.isnan(value):
+        return end
     if value == 0:
         out[end] = _ZERO
         return end + 1

@@ -1,19 +1,26 @@
 """Numbers of people in each district at each draw, and their sums over areas."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
-from naomi.outputs.definitions import ANC_STRATA, STRATA, Counts
+from naomi.outputs.definitions import ANC_STRATA, STRATA, SUM_TO_ANC_GROUPS, SUM_TO_GROUPS, Totals, is_anc
+from naomi.outputs.prior_only import hold_anc_effects, steady_clients
+from naomi.prepare.times import Tables, at, is_full
 
-Tables = Mapping[str, pd.DataFrame]
 Evaluate = Callable[[pd.DataFrame, str], np.ndarray]
 
 # An age group with no births has no ANC clients, and 0/0 for its ANC prevalence. Giving it vanishingly few clients
-# yields the prevalence that one would have, and changes no sum.
+# yields the prevalence that one would have, and changes no sum. The same goes for ART coverage where nobody has HIV.
 NEGLIGIBLE = 1e-100
 _VALUES_PER_CHUNK = 2_000_000
+_BY_ATTENDANCE = {
+    "plhiv_attend": "plhiv",
+    "art_current": "art_current_residents",
+    "unaware_plhiv_attend": "unaware_plhiv_num",
+}
 _ANC_COLUMNS = [STRATA.index(stratum) for stratum in ANC_STRATA]
 
 
@@ -31,8 +38,16 @@ def evaluate_rows(evaluate: Evaluate, draws: pd.DataFrame, name: str, n_rows: in
     return values
 
 
+def area_members(tables: Tables) -> list[tuple[int, ...]]:
+    """For each row of the table `areas`, the positions of its districts."""
+    links = tables["area_districts"]
+    positions = pd.Index(tables["districts"]["area_id"]).get_indexer(links["district_id"])
+    rows = links.groupby("area_id").indices
+    return [tuple(sorted(positions[rows[area]].tolist())) for area in tables["areas"]["area_id"]]
+
+
 class DistrictCounts:
-    """Arrays over districts, strata and draws.
+    """Arrays over districts, strata and draws, at one time. A count that is known exactly has a single draw.
 
     Parameters
     ----------
@@ -41,66 +56,84 @@ class DistrictCounts:
     evaluate : callable
         ``evaluate(draws, name)`` gives the model's expression of that name, with one row per draw.
     draws : DataFrame
-        Values of the parameters.
+        Values of the parameters. The last row is the mode.
+    time : int
+    with_anc : bool
+        Whether the ANC counts will be read.
+
+    Attributes
+    ----------
+    unsteady : list of str
+        The districts whose ANC clients the data leave so uncertain that their factor is held at its mode.
     """
 
-    def __init__(self, tables: Tables, evaluate: Evaluate, draws: pd.DataFrame) -> None:
+    def __init__(
+        self, tables: Tables, evaluate: Evaluate, draws: pd.DataFrame, time: int, with_anc: bool = True
+    ) -> None:
         self.ids = pd.Index(tables["districts"]["area_id"])
-        strata, flows = tables["strata"], tables["attendance"]
-        shape = len(self.ids), len(STRATA), -1
-
-        def rate(name: str) -> np.ndarray:
-            return evaluate_rows(evaluate, draws, name, len(strata)).reshape(shape)
-
-        self.population = strata["population"].to_numpy(float).reshape(shape)
-        fertility = np.maximum(strata["asfr"].to_numpy(float).reshape(shape), NEGLIGIBLE**2)
+        self.unsteady: list[str] = []
+        self._tables, self._evaluate, self.time = tables, evaluate, time
         # The ANC rates come first, and products are taken in place, so that at most three full arrays ever exist.
-        self.anc_clients = (self.population * fertility)[:, _ANC_COLUMNS]
-        self.anc_plhiv = self.anc_clients * rate("anc_prevalence")[:, _ANC_COLUMNS]
-        self.anc_on_art = self.anc_plhiv * rate("anc_art_coverage")[:, _ANC_COLUMNS]
-        self.plhiv = rate("prevalence")
-        self.plhiv *= self.population
-        self.on_art = rate("art_coverage")
-        self.on_art *= self.plhiv
-        self.infections = rate("incidence")
-        for district, infections in enumerate(self.infections):
-            infections *= self.population[district] - self.plhiv[district]
+        self._counts = self._antenatal(draws) if with_anc else {}
+        self._counts |= self._residents(draws)
+        self._unaware = self._column("spectrum_unaware_untreated") if is_full(tables) else np.empty(0)
 
+        flows = tables["attendance"]
         self.reside = self.ids.get_indexer(flows["reside_area_id"])
         self.attend = self.ids.get_indexer(flows["attend_area_id"])
-        self.attendance = evaluate_rows(evaluate, draws, "attendance", len(flows))
+        self.attendance = evaluate_rows(evaluate, draws, at("attendance", min(time, 2)), len(flows))
 
-    def in_area(self, districts: tuple[int, ...]) -> Counts:
-        """The counts of the area made of the districts at these positions."""
+    def _column(self, name: str) -> np.ndarray:
+        return self._tables["strata"][at(name, self.time)].to_numpy(float).reshape(len(self.ids), len(STRATA), 1)
 
-        def living(counts: np.ndarray) -> np.ndarray:
-            return sum((counts[district] for district in districts[1:]), counts[districts[0]])
+    def _rate(self, draws: pd.DataFrame, name: str) -> np.ndarray:
+        values = evaluate_rows(self._evaluate, draws, at(name, self.time), len(self.ids) * len(STRATA))
+        return values.reshape(len(self.ids), len(STRATA), -1)
 
-        shares = self._shares_attending(districts)
+    def _antenatal(self, draws: pd.DataFrame) -> dict[str, np.ndarray]:
+        clients = (self._column("population") * np.maximum(self._column("asfr"), NEGLIGIBLE**2))[:, _ANC_COLUMNS]
+        if is_full(self._tables):
+            draws = hold_anc_effects(self._tables, draws, self.time)
+            per_birth = evaluate_rows(self._evaluate, draws, "anc_clients_per_birth", len(self.ids))
+            self.unsteady = self.ids[steady_clients(per_birth)].tolist()
+            clients = clients * per_birth[:, None]
+        plhiv = clients * self._rate(draws, "anc_prevalence")[:, _ANC_COLUMNS]
+        on_art = plhiv * self._rate(draws, "anc_art_coverage")[:, _ANC_COLUMNS]
+        return {"anc_clients": clients, "anc_plhiv": plhiv, "anc_already_art": on_art}
 
-        def attending(counts: np.ndarray) -> np.ndarray:
-            total = np.zeros_like(counts[0])
-            for district, share in shares.items():
-                total += counts[district] * share
-            return total
+    def _residents(self, draws: pd.DataFrame) -> dict[str, np.ndarray]:
+        population = self._column("population")
+        plhiv = self._rate(draws, "prevalence")
+        plhiv *= population
+        plhiv += NEGLIGIBLE**2
+        infections = self._rate(draws, "incidence")
+        for district, own in enumerate(infections):
+            own *= population[district] - plhiv[district]
+        counts = {"population": population, "plhiv": plhiv, "infections": infections}
+        if self.time < 4:
+            counts["art_current_residents"] = self._rate(draws, "art_coverage")
+            counts["art_current_residents"] *= plhiv
+        return counts
 
-        return Counts(
-            population=living(self.population),
-            plhiv=living(self.plhiv),
-            on_art=living(self.on_art),
-            infections=living(self.infections),
-            plhiv_attending=attending(self.plhiv),
-            on_art_attending=attending(self.on_art),
-            anc_clients=living(self.anc_clients),
-            anc_plhiv=living(self.anc_plhiv),
-            anc_on_art=living(self.anc_on_art),
-        )
+    def of_district(self, name: str, district: int) -> np.ndarray:
+        """A count of residents, by stratum and draw."""
+        if name == "unaware_plhiv_num":
+            untreated = self._counts["plhiv"][district] - self._counts["art_current_residents"][district]
+            return untreated * self._unaware[district]
+        return self._counts[name][district]
 
-    def mean_plhiv_attending(self, districts: tuple[int, ...]) -> np.ndarray:
-        """By stratum, the people with HIV who would attend these districts: the mean over all but the last draw."""
-        shares = self._shares_attending(districts)
-        totals = [self.plhiv[district, :, :-1] @ share[:-1] for district, share in shares.items()]
-        return np.sum(totals, axis=0) / (self.plhiv.shape[2] - 1)
+    def in_area(self, districts: tuple[int, ...]) -> Totals:
+        """The indicators of the area made of the districts at these positions, by group and draw."""
+
+        def count(name: str) -> np.ndarray:
+            if name in _BY_ATTENDANCE:
+                shares = self._shares_attending(districts).items()
+                parts = (self.of_district(_BY_ATTENDANCE[name], home) * share for home, share in shares)
+            else:
+                parts = (self.of_district(name, district) for district in districts)
+            return (SUM_TO_ANC_GROUPS if is_anc(name) else SUM_TO_GROUPS) @ reduce(np.add, parts)
+
+        return Totals(count)
 
     def _shares_attending(self, districts: tuple[int, ...]) -> dict[int, np.ndarray]:
         """For each district that sends people to these ones, the share of its residents that it sends."""

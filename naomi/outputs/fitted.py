@@ -1,37 +1,55 @@
 """Each observation beside its fitted value."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 
-from naomi.outputs.districts import Evaluate, Tables, chunks, evaluate_rows
+from naomi.inputs.quarters import quarter_label
+from naomi.outputs.districts import Evaluate, chunks, evaluate_rows
 from naomi.outputs.summaries import SUMMARIES, summarise_rows
+from naomi.prepare.times import Tables, at, is_full, quarters
 
-FITTED_COLUMNS = ["source", "area_id", "sex", "age_group", "survey_id", "size", "observed", "mean", "lower", "upper"]
+FITTED_COLUMNS = [
+    *["source", "area_id", "sex", "age_group", "calendar_quarter", "survey_id"],
+    *["size", "observed", "mean", "lower", "upper"],
+]
+_SURVEYS = ("survey_prevalence", "survey_art_coverage", "survey_recency", "survey_vls")
+# For each source from clinics: the full model's table at T1, its count, and what that is a share of.
+_CLINICS = {
+    "anc_prevalence": ("anc", "positive", "tested"),
+    "anc_art_coverage": ("anc_art", "on_art", "positive"),
+    "anc_clients": ("anc_clients", "clients", None),
+    "art": ("art", "art_current", None),
+}
+_SIMPLIFIED = {"anc": ("anc", "anc_positive"), "anc_art": ("anc", "anc_on_art")}
 
 
 def fitted_table(tables: Tables, evaluate: Evaluate, draws: pd.DataFrame) -> pd.DataFrame:
     """The table `Results.fitted`. The last row of `draws` is the mode."""
     parts = []
-    for source, (expression, observations) in _observations(tables).items():
+    for expression, observations in _observations(tables):
         if len(observations):
             values = evaluate_rows(evaluate, draws, expression, len(observations))
             summaries = [
                 pd.DataFrame(summarise_rows(values[rows]), columns=SUMMARIES) for rows in chunks(*values.shape)
             ]
-            part = observations.join(pd.concat(summaries, ignore_index=True)).assign(source=source)
+            part = observations.join(pd.concat(summaries, ignore_index=True))
             # A clinic where nobody was positive has no proportion on ART to show.
             parts.append(part.loc[part["observed"].notna(), FITTED_COLUMNS])
     return pd.concat(parts, ignore_index=True)
 
 
-def _observations(tables: Tables) -> dict[str, tuple[str, pd.DataFrame]]:
-    """For each source, the model's name for its fitted value, and its rows."""
-    anc, art = tables["anc"].assign(survey_id=""), tables["art"].assign(survey_id="")
-    surveys = {
-        name: (name, tables[name].assign(observed=tables[name]["estimate"]))
-        for name in ("survey_prevalence", "survey_art_coverage", "survey_recency")
-    }
-    return surveys | {
-        "anc_prevalence": ("anc_positive", anc.assign(size=anc["tested"], observed=anc["positive"] / anc["tested"])),
-        "anc_art_coverage": ("anc_on_art", anc.assign(size=anc["positive"], observed=anc["on_art"] / anc["positive"])),
-        "art": ("art", art.assign(size=art["art_current"], observed=art["art_current"])),
-    }
+def _observations(tables: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
+    """For each source at each time, the model's name for its fitted value, and its rows."""
+    codes = quarters(tables)
+    for name in _SURVEYS:
+        if name in tables:
+            yield name, tables[name].assign(source=name, observed=tables[name]["estimate"], calendar_quarter=codes[1])
+    for time, code in codes.items():
+        for source, (kind, count, whole) in _CLINICS.items():
+            name = at(kind, time)
+            table, expression = (name, name) if is_full(tables) else _SIMPLIFIED.get(name, (name, name))
+            if (rows := tables.get(table)) is not None:
+                values = {"size": rows[whole or count], "observed": rows[count] / (rows[whole] if whole else 1)}
+                label = quarter_label(code) if is_full(tables) else ""
+                yield expression, rows.assign(source=source, calendar_quarter=code, survey_id=label, **values)

@@ -1,19 +1,23 @@
 """Warnings about results that a fit can reach but a country hardly can."""
 
+from collections.abc import Mapping
+
+import numpy as np
 import pandas as pd
 
 from naomi.inputs.ages import age_label
-from naomi.outputs.aggregate import area_members
-from naomi.outputs.definitions import STRATA, Group
-from naomi.outputs.districts import DistrictCounts, Tables
+from naomi.outputs.definitions import STRATA_ROWS, Estimates
+from naomi.outputs.summaries import SUMMARIES
+from naomi.prepare.cells import row_cells
+from naomi.prepare.times import Tables, at, is_full, quarters
 
 _HIGHEST_PREVALENCE = 0.5
 _MOST_LISTED = 5
 
 
-def implausible_results(tables: Tables, counts: DistrictCounts, indicators: pd.DataFrame) -> list[str]:
+def implausible_results(tables: Tables, uncalibrated: Mapping[int, Estimates], indicators: pd.DataFrame) -> list[str]:
     """One message for each kind of implausible result."""
-    return _high_prevalence(tables, indicators) + _art_above_plhiv(tables, counts)
+    return _high_prevalence(tables, indicators) + _art_above_plhiv(tables, uncalibrated)
 
 
 def _high_prevalence(tables: Tables, indicators: pd.DataFrame) -> list[str]:
@@ -35,17 +39,19 @@ def _high_prevalence(tables: Tables, indicators: pd.DataFrame) -> list[str]:
     ]
 
 
-def _art_above_plhiv(tables: Tables, counts: DistrictCounts) -> list[str]:
+def _art_above_plhiv(tables: Tables, uncalibrated: Mapping[int, Estimates]) -> list[str]:
     """Clinics may treat more people than live nearby, so a count is set against those who would attend."""
-    members = dict(zip(tables["areas"]["area_id"], area_members(tables), strict=True))
     cases = []
-    for area, rows in tables["art"].groupby("area_id", sort=False):
-        attending = counts.mean_plhiv_attending(members[area])
-        for row in rows.itertuples():
-            plhiv = attending[[Group(row.sex, row.age_group).contains(stratum) for stratum in STRATA]].sum()
-            if row.art_current > plhiv:
-                who = f"{area} ({row.sex}, {age_label(row.age_group)})"
-                cases.append(f"{who} reports {row.art_current:,.0f} against {plhiv:,.0f}")
+    for time, estimates in uncalibrated.items():
+        rows, when = tables[at("art", time)], f", {quarters(tables)[time]}" * is_full(tables)
+        areas, (kind, cells) = pd.Index(tables["areas"]["area_id"]).get_indexer(rows["area_id"]), row_cells(rows)
+        attending = estimates["plhiv_attend"][areas][:, STRATA_ROWS, SUMMARIES.index("mean")]
+        rows = rows.assign(plhiv=np.array([own[cells[i]].sum() for own, i in zip(attending, kind, strict=True)]))
+        cases += [
+            f"{row.area_id} ({row.sex}, {age_label(row.age_group)}{when}) reports {row.art_current:,.0f} against "
+            f"{row.plhiv:,.0f}"
+            for row in rows[rows["art_current"] > rows["plhiv"]].itertuples()
+        ]
     if not cases:
         return []
     return [

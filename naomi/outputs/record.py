@@ -6,18 +6,22 @@ import platform
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+import elgm
 from naomi.inputs.map_files import companions
 from naomi.outputs.folder import file_digest
+from naomi.outputs.results import Record
 from naomi.outputs.verdict.agreement import compare_with_data
 from naomi.outputs.verdict.checks import FitFacts, assess
 from naomi.outputs.verdict.sentences import for_the_record
 from naomi.outputs.verdict.totals import Total
 from naomi.prepare.neighbours import without_neighbours
+from naomi.prepare.notes import method_notes
+from naomi.prepare.times import is_full
 
 METHODS = {
     "eb": "EmpiricalBayes",
@@ -29,28 +33,33 @@ METHODS = {
 _PACKAGES = ["elgm", "numpy", "scipy", "pandas", "numba", "scikit-learn", "scikit-sparse"]
 
 
-def describe_fit(estimator: Any, n_draws: int, result_warnings: list[str]) -> dict[str, Any]:
-    """The part of the record that the fitted estimator knows."""
+def describe_fit(estimator: elgm.Estimator, n_draws: int, found: list[str], caveats: list[str]) -> Record:
+    """The part of the record that the fitted estimator knows.
+
+    `found` are warnings about the results as a whole, and `caveats` those about some of their rows.
+    """
     tables = estimator.X_fit_
     name = type(estimator).__name__
     settings = {key: value for key, value in estimator.get_params(deep=False).items() if key != "model"}
     switched_off = tables["effects"][~tables["effects"]["included"]]
     record = {
         "method": {known: method for method, known in METHODS.items()}.get(name, name),
+        "model": "full" if is_full(tables) else "simplified",
         "converged": estimator.converged_,
         "verdict": estimator.verdict_,
         "log_evidence": getattr(estimator, "log_evidence_", None),
         "solver": estimator.solver_,
         "seed": settings.pop("random_state", None),
         "options": {**settings, "draws": n_draws},
-        "warnings": list(dict.fromkeys([*tables["warnings"]["message"], *estimator.warnings_, *result_warnings])),
+        "warnings": list(dict.fromkeys([*tables["warnings"]["message"], *estimator.warnings_, *found, *caveats])),
+        "notes": [*method_notes(tables), *caveats],
         "effects_switched_off": dict(zip(switched_off["effect"], switched_off["reason"], strict=True)),
         "districts_without_neighbours": without_neighbours(tables),
         "spectrum_version": tables["settings"].iloc[0].get("spectrum_version") or None,
         "diagnostics": estimator.diagnostics_,
         "versions": versions(),
     }
-    return as_json(record)
+    return {key: as_json(value) for key, value in record.items()}
 
 
 def describe_verdict(
@@ -62,9 +71,13 @@ def describe_verdict(
     return {"verdict": verdict, "assessment": assessment, "national_totals": totals}
 
 
-def describe_inputs(files: Mapping[str, Path | None]) -> dict[str, dict[str, str]]:
-    """Each input's file name, and a digest of its content."""
-    return {role: {"name": path.name, "sha256": _digest(path)} for role, path in files.items() if path is not None}
+def describe_inputs(files: Mapping[str, Path | None], with_md5: bool = False) -> dict[str, dict[str, str]]:
+    """Each input's file name, and a digest of its content. The exported zip needs the MD5 digest too."""
+    given = {role: path for role, path in files.items() if path is not None}
+    described = {role: {"name": path.name, "sha256": _digest(path)} for role, path in given.items()}
+    for role, path in given.items() if with_md5 else ():
+        described[role]["md5"] = hashlib.md5(path.read_bytes(), usedforsecurity=False).hexdigest()
+    return described
 
 
 def _digest(path: Path) -> str:
@@ -84,7 +97,7 @@ def versions() -> dict[str, str]:
     return found
 
 
-def as_json(value: Any) -> Any:
+def as_json(value: object) -> object:
     """A value in the types that strict JSON has. It has no infinity or NaN, so those become null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

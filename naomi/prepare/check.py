@@ -6,12 +6,24 @@ from pathlib import Path
 
 import pandas as pd
 
-from naomi.inputs.case import load_case
-from naomi.inputs.options import parse_options
+from naomi.inputs.calibration import check_calibration
+from naomi.inputs.case import load_case, parse_case
 from naomi.inputs.problems import InputError, Problems, area_title, cases
 from naomi.inputs.reading import read_each
 from naomi.prepare.assembly import Assembly
 from naomi.prepare.neighbours import without_neighbours
+from naomi.prepare.notes import case_notes
+from naomi.prepare.times import is_full, quarters
+
+_SURVEYS = {
+    "survey_prevalence": "survey prevalence",
+    "survey_art_coverage": "survey ART coverage",
+    "survey_recency": "survey recent infection",
+}
+_SIMPLIFIED = _SURVEYS | {"anc": "ANC", "art": "ART"}
+_CLINICS = {"anc": "ANC prevalence", "anc_art": "ANC coverage", "art": "ART"}
+_AT_T1 = _SURVEYS | {"survey_vls": "survey viral suppression"} | _CLINICS
+_AT_T2 = {"anc_clients_t2": "ANC clients"} | {f"{name}_t2": label for name, label in _CLINICS.items()}
 
 
 @dataclass(frozen=True)
@@ -38,15 +50,17 @@ def check_case(path: str | os.PathLike[str]) -> CheckReport:
         case = load_case(Path(path), problems)
     except InputError as error:
         return CheckReport(error.problems, [], [])
-    options = parse_options(case.options, problems)
+    options, calibration, _ = parse_case(case, problems)
     frames, sources = read_each(case.files, problems)
     assembly = Assembly(frames, sources, options, problems)
     try:
         tables = assembly.run()
     except InputError:
         return CheckReport(list(problems), assembly.warnings(), _usage_lines(assembly.usage(), sources))
+    if options.is_full:
+        check_calibration(calibration, tables, problems)
     details = [*_usage_lines(tables["row_usage"], sources), "", *_model_lines(tables)]
-    return CheckReport([], tables["warnings"]["message"].tolist(), details)
+    return CheckReport(list(problems), tables["warnings"]["message"].tolist(), details)
 
 
 def _usage_lines(usage: pd.DataFrame, sources: dict[str, str]) -> list[str]:
@@ -70,17 +84,15 @@ def _map_lines(tables: dict[str, pd.DataFrame]) -> list[str]:
 
 
 def _model_lines(tables: dict[str, pd.DataFrame]) -> list[str]:
-    names = {
-        "survey_prevalence": "survey prevalence",
-        "survey_art_coverage": "survey ART coverage",
-        "survey_recency": "survey recent infection",
-        "anc": "ANC",
-        "art": "ART",
-    }
-    effects = tables["effects"]
+    def counted(labels: dict[str, str]) -> str:
+        return ", ".join(f"{len(tables[name]):,} {label}" for name, label in labels.items())
+
+    times, effects = list(quarters(tables).values()), tables["effects"]
+    observations = {f" in {times[0]}": _AT_T1, f" in {times[1]}": _AT_T2} if is_full(tables) else {"": _SIMPLIFIED}
     return [
-        f"Quarter: {tables['settings']['calendar_quarter'][0]}. Districts: {len(tables['districts']):,}.",
-        f"Observations: {', '.join(f'{len(tables[name]):,} {label}' for name, label in names.items())}.",
+        f"Quarter{'s' * is_full(tables)}: {', '.join(times)}. Districts: {len(tables['districts']):,}.",
+        *(f"Observations{when}: {counted(labels)}." for when, labels in observations.items()),
         *_map_lines(tables),
         *(f"Switched off: {row.effect}, as {row.reason}." for row in effects[~effects["included"]].itertuples()),
+        *(f"Note: {note}" for note in case_notes(tables)),
     ]

@@ -1,4 +1,6 @@
-"""The population of each stratum at the quarter, and its calibration to Spectrum."""
+"""The population of each stratum at each time, and its calibration to Spectrum."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,8 +19,8 @@ _IN_PLACE_OF_ZERO = 0.1
 _PLAUSIBLE_SCALING = 1.5
 
 
-def interpolate_population(ledger: Ledger, geography: Geography, time: int) -> np.ndarray:
-    """An array of shape (districts, 2, 17)."""
+def interpolate_population(ledger: Ledger, geography: Geography, times: Sequence[int]) -> np.ndarray:
+    """An array of shape (times, districts, 2, 17)."""
     rows = sum_to_districts(_usable_rows(ledger, geography), _KEY, ["population"], geography, ledger)
     stratum = (
         N_CELLS * each(rows["area_id"], geography.position.get)
@@ -26,9 +28,10 @@ def interpolate_population(ledger: Ledger, geography: Geography, time: int) -> n
         + each(rows["age_group"], AGE_GROUPS.index)
     )
     _require_every_stratum(stratum, geography, ledger.source)
-    brackets = Brackets(stratum, each(rows["calendar_quarter"], quarter_index), time)
-    ledger.keep(rows, brackets.needed, "date not needed for the quarter")
-    return brackets.log_linear(rows["population"].to_numpy(dtype=float)).reshape(-1, 2, N_AGES)
+    dates, people = each(rows["calendar_quarter"], quarter_index), rows["population"].to_numpy(dtype=float)
+    brackets = [Brackets(stratum, dates, time) for time in times]
+    ledger.keep(rows, np.any([one.needed for one in brackets], axis=0), "date not needed for the quarter")
+    return np.array([one.log_linear(people) for one in brackets]).reshape(len(times), -1, 2, N_AGES)
 
 
 def _usable_rows(ledger: Ledger, geography: Geography) -> pd.DataFrame:
@@ -56,13 +59,19 @@ def _require_every_stratum(stratum: np.ndarray, geography: Geography, source: st
     problems.raise_any()
 
 
-def require_whole_regions(geography: Geography, calibration: str) -> None:
+def rest_of_regions(geography: Geography) -> pd.Series:
+    """The districts that the scope leaves out of its Spectrum regions."""
     outside = geography.outside
-    left_out = outside[outside["spectrum_region_code"].isin(geography.districts["spectrum_region_code"].dropna())]
-    if calibration != "none" and len(left_out):
+    return outside["area_id"][
+        outside["spectrum_region_code"].isin(geography.districts["spectrum_region_code"].dropna())
+    ]
+
+
+def require_whole_regions(geography: Geography, calibration: str) -> None:
+    if calibration != "none" and len(left_out := rest_of_regions(geography)):
         raise InputError(
             f'Option spectrum_population_calibration: "{calibration}" would inflate the population of area_scope to '
-            f"that of its whole Spectrum region, which also has {listed(left_out['area_id'], 3)}. "
+            f"that of its whole Spectrum region, which also has {listed(left_out, 3)}. "
             'Set spectrum_population_calibration = "none", or widen area_scope.'
         )
 

@@ -20,7 +20,9 @@ def sum_to_districts(
         n_leaves=each(parts["area_id"], geography.n_leaves.get), area_id=parts["area_id"].map(geography.district_of)
     )
     how = {"row": "min", **dict.fromkeys([*values, "n_rows", "n_leaves"], "sum")}
-    sums = parts.groupby(["area_id", *key], as_index=False).agg(how)
+    groups = parts.groupby(["area_id", *key], as_index=False)
+    sums = groups.agg(how)
+    ledger.merge(parts["row"], sums["row"].iloc[groups.ngroup()])
     complete = sums.pop("n_leaves") == each(sums["area_id"], geography.n_leaves.get)
     sums = ledger.keep(sums, complete, "another part of the same district is not reported", warn)
     return pd.concat([rows[~is_part], sums], ignore_index=True)

@@ -58,7 +58,7 @@ def why_no_flows(tables: Mapping[str, pd.DataFrame]) -> str:
         return "This fit takes everyone to be treated in their home district, because the option artattend is off."
     if tables["neighbours"].empty:
         return "No district in this fit has a neighbour, so everyone is taken to be treated in their home district."
-    if tables["art"].empty:
+    if tables["art"].empty and not len(tables.get("art_t2", ())):
         return "No ART counts were used, so the data say nothing about where people are treated."
     return ""
 

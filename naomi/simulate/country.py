@@ -3,8 +3,8 @@
 import json
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,14 @@ import pandas as pd
 import shapely
 
 from naomi.inputs.reading import Inputs, read_inputs
-from naomi.model import SimplifiedModel
+from naomi.model import FullModel, SimplifiedModel
 from naomi.outputs.csv_files import write_csv
-from naomi.outputs.districts import Tables
+from naomi.prepare.times import Tables
 from naomi.prepare.transformer import Prepare
-from naomi.simulate.epidemic import QUARTER, YEAR, simulate_population, simulate_spectrum
+from naomi.simulate.epidemic import LATER_QUARTERS, LATER_YEAR, QUARTER, YEAR, simulate_population, simulate_spectrum
 from naomi.simulate.geography import COUNTRY_ID, DISTRICT_LEVEL, simulate_areas
-from naomi.simulate.observations import SURVEY_ID, observe, plan_observations
-from naomi.simulate.truth import plausible_parameters, true_indicators
+from naomi.simulate.observations import SURVEY_ID, observe, observe_later, plan_later, plan_observations
+from naomi.simulate.truth import later_parameters, plausible_parameters, true_indicators
 
 _SURVEY_OPTIONS = {
     "prevalence": "survey_prevalence",
@@ -44,7 +44,9 @@ class Country:
     parameters : Series
         The true parameters.
     indicators : DataFrame
-        The true ``value`` for each ``area_id, indicator, sex, age_group``.
+        The true ``value`` for each ``area_id, indicator, sex, age_group``, and for the full model each quarter.
+    full : Country, optional
+        The same country and files, with the options and the true values of the full model.
     """
 
     areas: pd.DataFrame
@@ -52,6 +54,7 @@ class Country:
     options: dict[str, Any]
     parameters: pd.Series
     indicators: pd.DataFrame
+    full: "Country | None" = None
 
     def read_inputs(self) -> Inputs:
         """The inputs, as if read from the country's files."""
@@ -62,6 +65,8 @@ def simulate_country(
     n_districts: int,
     seed: int,
     choose_parameters: Callable[[Tables, np.random.Generator], pd.Series] = plausible_parameters,
+    *,
+    later_years: bool = False,
 ) -> Country:
     """Make a country whose data follow the model's likelihood.
 
@@ -74,6 +79,8 @@ def simulate_country(
     choose_parameters : callable
         ``choose_parameters(tables, rng)`` returns the true parameters by name. It sees the prepared tables, with
         their sample sizes but no findings.
+    later_years : bool
+        Whether to add the clinics' data of a later year, and `Country.full`. The earlier data stay the same.
     """
     rng = np.random.default_rng(seed)
     areas = simulate_areas(n_districts, rng)
@@ -86,22 +93,41 @@ def simulate_country(
     parameters = choose_parameters(tables, rng)
     evaluate = partial(SimplifiedModel().evaluate, tables)
     observed = observe(tables, lambda name: evaluate(parameters.to_frame().T, name)[0], rng)
-    return Country(areas, known | observed, options, parameters, true_indicators(tables, evaluate, parameters))
+    country = Country(areas, known | observed, options, parameters, true_indicators(tables, evaluate, parameters))
+    return _with_later_years(country, rng) if later_years else country
+
+
+def _with_later_years(country: Country, rng: np.random.Generator) -> Country:
+    years = {f"anc_{name}_year2": LATER_YEAR for name in ("prevalence", "art_coverage", "clients")}
+    options: dict[str, Any] = dict(country.options, **LATER_QUARTERS, **years, artattend_t2=True)
+    tables = Prepare(**options).fit_transform(_as_inputs(country.areas, country.files | plan_later(country.files)))
+    parameters = later_parameters(tables, country.parameters, rng)
+    point, evaluate = parameters.to_frame().T, partial(FullModel().evaluate, tables)
+    truth = cache(lambda name: evaluate(point, name))
+    files = country.files | observe_later(country.files, tables, lambda name: truth(name)[0], rng)
+    indicators = true_indicators(tables, lambda _, name: truth(name), parameters)
+    return replace(country, files=files, full=Country(country.areas, files, options, parameters, indicators))
 
 
 def write_country(country: Country, folder: Path) -> None:
-    """Write the six inputs, `case.toml` and the true values into a folder that exists."""
+    """Write the six inputs, the case files and the true values into a folder that exists."""
     _write_areas(country.areas, folder / "areas.geojson")
     for role, table in country.files.items():
         write_csv(table, folder / f"{role}.csv")
-    write_csv(country.parameters.rename_axis("name").reset_index(name="value"), folder / "true_parameters.csv")
-    write_csv(country.indicators, folder / "true_indicators.csv")
+    _write_case(country, folder, "")
+    if country.full is not None:
+        _write_case(country.full, folder, "_full")
+
+
+def _write_case(country: Country, folder: Path, suffix: str) -> None:
+    write_csv(country.parameters.rename_axis("name").reset_index(name="value"), folder / f"true_parameters{suffix}.csv")
+    write_csv(country.indicators, folder / f"true_indicators{suffix}.csv")
 
     files = {"areas": "areas.geojson"} | {role: f"{role}.csv" for role in country.files}
     lines = ["# A made-up country from `naomi simulate`."]
     for section, settings in ("inputs", files), ("model", country.options):
         lines += ["", f"[{section}]", *(f"{name} = {json.dumps(value)}" for name, value in settings.items())]
-    (folder / "case.toml").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    (folder / f"case{suffix}.toml").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def _options(survey: pd.DataFrame) -> dict[str, Any]:

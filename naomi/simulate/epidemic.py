@@ -8,13 +8,16 @@ from naomi.inputs.ages import AGE_GROUPS
 
 YEAR = 2021
 QUARTER = f"CY{YEAR}Q4"
+LATER_YEAR = YEAR + 3
+LATER_QUARTERS = {"calendar_quarter_t2": f"CY{LATER_YEAR}Q4", "calendar_quarter_t3": f"CY{LATER_YEAR + 1}Q4"}
+_LAST_YEAR = YEAR + 8
 _AGES = np.arange(81)
 _GROWTH = 0.026
 _TYPICAL_SIZE = {"rural": 330_000, "city": 600_000, "island": 40_000}
 
 
 def simulate_population(districts: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """The population file: a census before the model's quarter and a projection after it."""
+    """The population file: a census before the model's quarter and two projections after it."""
     sizes = districts["kind"].map(_TYPICAL_SIZE).to_numpy(float) * rng.lognormal(0, 0.5, len(districts))
     pyramid = np.array([np.add.reduceat(_pyramid(sex), _AGES[::5]) for sex in ("female", "male")])
     # Cities draw young adults.
@@ -22,7 +25,7 @@ def simulate_population(districts: pd.DataFrame, rng: np.random.Generator) -> pd
     shares = pyramid * (1 + 0.4 * is_city * _bell(_AGES[::5], 27, 9)) * rng.lognormal(0, 0.04, (len(districts), 2, 17))
     people = sizes[:, None, None] * shares / shares.sum(axis=(1, 2), keepdims=True)
 
-    offsets = {f"CY{YEAR - 3}Q4": -3, f"CY{YEAR + 2}Q4": 2}
+    offsets = {f"CY{YEAR - 3}Q4": -3, f"CY{YEAR + 2}Q4": 2, f"CY{_LAST_YEAR}Q4": _LAST_YEAR - YEAR}
     index = pd.MultiIndex.from_product(
         [offsets, districts["area_id"], ["female", "male"], AGE_GROUPS],
         names=["calendar_quarter", "area_id", "sex", "age_group"],
@@ -35,7 +38,8 @@ def simulate_spectrum(population: pd.DataFrame) -> pd.DataFrame:
     """The national Spectrum table for the years around the model's, sized to match the population file."""
     first_count = population.groupby("calendar_quarter")["population"].sum().iloc[0]
     total = first_count * np.exp(3 * _GROWTH)
-    parts = [_spectrum_rows(sex, year, total) for year in range(YEAR - 2, YEAR + 3) for sex in ("male", "female")]
+    years = range(YEAR - 2, _LAST_YEAR + 1)
+    parts = [_spectrum_rows(sex, year, total) for year in years for sex in ("male", "female")]
     return pd.concat(parts, ignore_index=True)
 
 
@@ -58,6 +62,7 @@ def _spectrum_rows(sex: str, year: int, total: float) -> pd.DataFrame:
         "pregprev": only_mothers * expit(logit(prevalence) + 0.15 - 0.025 * (_AGES - 15)),
         "pregartcov": only_mothers * expit(logit(coverage) - 0.2),
         "artpop_dec31": people * prevalence * coverage,
+        "unaware": people * prevalence * (1 - coverage) * (0.4 + 0.3 * np.exp(-_AGES / 25)),
     }
     return pd.DataFrame({"spectrum_region_code": 0, "year": year, "quarter": 4, "age": _AGES, "sex": sex, **columns})
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from naomi.model import SimplifiedModel
-from naomi.outputs.aggregate import area_members
-from naomi.outputs.definitions import GROUPS, indicator_values
-from naomi.outputs.districts import DistrictCounts, Evaluate, Tables
+from naomi.model import FullModel, SimplifiedModel
+from naomi.outputs.definitions import GROUPS, indicator_names
+from naomi.outputs.districts import DistrictCounts, Evaluate, area_members
+from naomi.prepare.times import Tables, is_full, quarters
 
 HYPERPARAMETERS = {
     **{"sigma_rho_x": 0.45, "phi_rho_x": 0.8, "sigma_rho_xs": 0.1, "phi_rho_xs": 0.5, "sigma_rho_xa": 0.3},
@@ -18,6 +18,14 @@ HYPERPARAMETERS = {
     **{"OmegaT_raw": 0.0, "betaT": 0.7},
 }
 _FIXED_EFFECTS = {"beta_lambda[0]": 0.1, "beta_lambda[1]": 0.0, "beta_anc_rho[0]": -0.15, "beta_anc_alpha[0]": -0.2}
+_LATER_HYPERPARAMETERS = {
+    **{"sigma_alpha_xt": 0.12, "sigma_alpha_xat": 0.2, "sigma_alpha_xst": 0.1, "sigma_or_gamma_t1t2": 0.3},
+    **{"sigma_asfr_x": 0.12, "sigma_ancrho_xt": 0.07, "sigma_ancalpha_xt": 0.15},
+}
+_LATER_FIXED_EFFECTS = {
+    **{"beta_alpha_t2[0]": 0.45, "beta_alpha_t2[1]": 0.0, "beta_asfr[0]": -0.15, "logit_nu_raw[0]": 0.0},
+    **{"beta_anc_rho_t2[0]": -0.05, "beta_anc_alpha_t2[0]": 0.1},
+}
 _TRUE_INDICATORS = ["prevalence", "art_coverage", "incidence", "plhiv", "art_current"]
 
 
@@ -38,14 +46,27 @@ def plausible_parameters(tables: Tables, rng: np.random.Generator) -> pd.Series:
     return parameters
 
 
+def later_parameters(tables: Tables, first: pd.Series, rng: np.random.Generator) -> pd.Series:
+    """The full model's parameters: those of the simplified one, and the rest drawn in the same way."""
+    fixed, seed = HYPERPARAMETERS | _LATER_HYPERPARAMETERS, int(rng.integers(2**32))
+    draw = FullModel().sample_prior(tables, 1, hyperparameters=fixed, random_state=seed, scale="unconstrained")
+    parameters = draw.iloc[0].copy()
+    parameters.update(pd.concat([first, pd.Series(_LATER_FIXED_EFFECTS)]))
+    return parameters
+
+
 def true_indicators(tables: Tables, evaluate: Evaluate, parameters: pd.Series) -> pd.DataFrame:
-    """The main indicators of every area, sex and age group, in the column `value`."""
-    counts = DistrictCounts(tables, evaluate, parameters.to_frame().T)
-    by_area = (indicator_values(counts.in_area(districts)) for districts in area_members(tables))
-    values = np.concatenate([area[name][:, 0] for area in by_area for name in _TRUE_INDICATORS])
-    indicators = pd.DataFrame({"indicator": _TRUE_INDICATORS})
-    rows = tables["areas"][["area_id"]].merge(indicators, how="cross").merge(pd.DataFrame(GROUPS), how="cross")
-    return rows.assign(value=values)
+    """The main indicators of every area, sex and age group at each time, in the column `value`."""
+    parts = []
+    for time, quarter in quarters(tables).items():
+        names = [name for name in _TRUE_INDICATORS if name in indicator_names(tables, time)]
+        counts = DistrictCounts(tables, evaluate, parameters.to_frame().T, time, with_anc=False)
+        by_area = (counts.in_area(districts) for districts in area_members(tables))
+        values = np.concatenate([area[name][:, 0] for area in by_area for name in names])
+        indicators = pd.DataFrame({"indicator": names})
+        rows = tables["areas"][["area_id"]].merge(indicators, how="cross").merge(pd.DataFrame(GROUPS), how="cross")
+        parts.append(rows.assign(**{"calendar_quarter": quarter} if is_full(tables) else {}, value=values))
+    return pd.concat(parts, ignore_index=True)
 
 
 def _age_pattern(strata: pd.DataFrame, process: str, column: str) -> dict[str, float]:

@@ -82,7 +82,7 @@ class Copy:
 @pytest.mark.parametrize("name", FILES)
 def test_columns_equal_the_r_packages(name):
     expected = pd.read_csv(shared_path("data", FILES[name])).set_index(KEY)
-    actual = read(name).loc[expected.index]
+    actual = read(name).loc[expected.index].drop(columns="unaware")
     pd.testing.assert_frame_equal(actual.isna(), expected.isna())
     for column in expected.columns.drop(["pregprev", "pregartcov"]):
         np.testing.assert_allclose(actual[column], expected[column], rtol=1e-9, err_msg=column)

@@ -19,7 +19,7 @@ def fit():
 def test_a_pipeline_gives_the_same_indicators_whatever_the_model_becomes(fit, tmp_path, monkeypatch):
     expected = naomi.indicators(fit, 20)
     naomi.save_fit(fit, tmp_path / "fit.elgm")
-    monkeypatch.setattr("naomi.model.TRANSMISSION_CUT_BY_ART", 0.5)
+    monkeypatch.setattr("naomi.model.process.TRANSMISSION_CUT_BY_ART", 0.5)
     loaded = naomi.load_fit(tmp_path / "fit.elgm")
     assert repr(loaded) == repr(fit)
     pd.testing.assert_frame_equal(naomi.indicators(loaded, 20), expected, check_exact=True)

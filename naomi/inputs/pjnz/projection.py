@@ -7,6 +7,7 @@ import pandas as pd
 
 from naomi.inputs.ages import OLDEST
 from naomi.inputs.files import MEGABYTE, Archive, is_zip
+from naomi.inputs.pjnz.awareness import unaware
 from naomi.inputs.pjnz.pregnancy import FERTILE, fertility, pregnancy
 from naomi.inputs.pjnz.tagged import Tagged, version_number
 from naomi.inputs.pjnz.treatment import art_at_year_end
@@ -29,8 +30,10 @@ class _Projection:
     source: str
     country: str
     region: int
+    region_name: str
     version: str
     warnings: list[str]
+    unreadable: list[str]
     table: pd.DataFrame
 
 
@@ -46,9 +49,13 @@ def read_projections(content: bytes, source: str) -> pd.DataFrame | None:
     projections = [_read_projection(archive)] if archive.ending(".dp") else _read_regions(archive)
     if projections:
         table = pd.concat([one.table for one in sorted(projections, key=lambda one: one.region)])
+        if table["artpop_dec31_unadjusted"].equals(table["artpop_dec31"]):
+            del table["artpop_dec31_unadjusted"]
         table.attrs = {
+            "region_names": {one.region: one.region_name for one in projections},
             "spectrum_versions": sorted({one.version for one in projections}),
             "warnings": [message for one in projections for message in one.warnings],
+            "unreadable": {"unaware": [message for one in projections for message in one.unreadable]},
         }
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
     if len(archive.ending(".csv")) == 1 and not source.lower().endswith(".pjnz"):
@@ -95,20 +102,24 @@ def _read_projection(archive: Archive) -> _Projection:
     dp, pjn = _member(archive, ".DP"), _member(archive, ".PJN")
     dp.years = _years(dp)
     region = int(pjn.value(_REGION, 3))
-    arrays = _arrays(dp)
+    arrays, unreadable, is_mid_year = _arrays(dp), Problems(), _version(dp) < _CALENDAR_YEARS_FROM
+    with unreadable.gather():  # Only the full model's awareness needs these, and it reports their faults.
+        arrays["unaware"] = unaware(dp, arrays["hivpop"], arrays["artpop"], is_mid_year)
     year, sex, age = np.indices((len(dp.years), 2, OLDEST + 1)).reshape(3, -1)
     table = pd.DataFrame(
         {
             "spectrum_region_code": region,
             "year": dp.years.start + year,
-            "quarter": 2 if _version(dp) < _CALENDAR_YEARS_FROM else 4,
+            "quarter": 2 if is_mid_year else 4,
             "age": age,
             "sex": np.array(["male", "female"], dtype=object)[sex],
             **{name: values[sex, age, year] for name, values in arrays.items()},
         }
     )
     country, version = pjn.text("<Projection Parameters>"), dp.text("<ValidVers MV>")
-    return _Projection(archive.source, country, region, version, list(dp.warnings.values()), table)
+    return _Projection(
+        archive.source, country, region, pjn.text(_REGION), version, list(dp.warnings.values()), unreadable, table
+    )
 
 
 def _years(dp: Tagged) -> range:
@@ -136,4 +147,4 @@ def _arrays(dp: Tagged) -> dict[str, np.ndarray]:
     for name, values in {"asfr": fertility(dp), "pregprev": pregprev, "pregartcov": pregartcov}.items():
         arrays[name] = np.full_like(arrays["totpop"], np.nan)
         arrays[name][1, FERTILE] = values
-    return arrays | {"artpop_dec31": art_at_year_end(dp, arrays["artpop"])}
+    return arrays | art_at_year_end(dp, arrays["artpop"])

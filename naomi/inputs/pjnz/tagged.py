@@ -112,6 +112,12 @@ class Tagged:
             [self._numbers(tag, row, self._cells(tag, row, _FIRST_VALUE, count), self.years) for row in rows]
         )
 
+    def entered(self, tag: str, row: int, years: range, column: int) -> np.ndarray:
+        """One value for each of `years`, from `column` on. A blank is NaN."""
+        cells = self._cells(tag, row, column, len(years))
+        numbers = self._numbers(tag, row, [cell.strip() or "0" for cell in cells], years)
+        return np.where([bool(cell.strip()) for cell in cells], numbers, np.nan)
+
     def _cells(self, tag: str, row: int, column: int, count: int) -> list[str]:
         if tag not in self._blocks:
             self._blocks[tag] = self._parse(tag, self._starts[tag if tag in self._known else self.first_of(tag)])

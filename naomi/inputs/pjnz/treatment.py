@@ -4,27 +4,28 @@ import numpy as np
 
 from naomi.inputs.pjnz.tagged import Tagged
 
-_NOT_ENTERED = -9999
+NOT_ENTERED = -9999
+GROUPS = {"men": np.s_[:1, 15:], "women": np.s_[1:, 15:], "children": np.s_[:, :15]}
 _ADULT_ART, _CHILD_ART = "<HAARTBySex MV>", "<ChildTreatInputs MV3>"
 _ADULT_ADJUSTMENT = ("<AdultARTAdjFactor>", "<AdultPatsAllocToFromOtherRegion>", "<AdultARTAdjFactorFlag>")
 _CHILD_ADJUSTMENT = ("<ChildARTAdjFactor MV>", "<ChildPatsAllocToFromOtherRegion MV>", "<ChildARTAdjFactorFlag>")
 
 
-def art_at_year_end(dp: Tagged, artpop: np.ndarray) -> np.ndarray:
-    """Share the totals of men, women and children as `artpop` is shared. Axes are sex (male first), age and year."""
-    men, women = _adult_totals(dp)
-    groups = [
-        ("men", _ADULT_ART, men, np.s_[:1, 15:]),
-        ("women", _ADULT_ART, women, np.s_[1:, 15:]),
-        ("children", _CHILD_ART, _child_totals(dp), np.s_[:, :15]),
-    ]
-    shared = np.zeros_like(artpop)
-    for name, tag, total, cells in groups:
-        within_year = artpop[cells].sum(axis=(0, 1))
-        dp.refuse(total < 0, tag, f"the number of {name} on ART is negative")
-        dp.refuse((total > 0) & (within_year <= 0), tag, f"{name} are on ART, but none are in <OnARTBySingleAge MV>")
-        shared[cells] = artpop[cells] * np.divide(total, within_year, out=np.zeros_like(total), where=within_year > 0)
-    return shared
+def art_at_year_end(dp: Tagged, artpop: np.ndarray) -> dict[str, np.ndarray]:
+    """Share the totals of men, women and children as `artpop` is shared. Axes are sex (male first), age and year.
+
+    The column ``artpop_dec31_unadjusted`` has the same totals without Spectrum's adjustment factors.
+    """
+    totals = np.concatenate([_adult_totals(dp), _child_totals(dp)], axis=1)
+    shared = np.zeros((len(totals), *artpop.shape))
+    for (name, cells), total in zip(GROUPS.items(), totals.swapaxes(0, 1), strict=True):
+        tag, within_year = _CHILD_ART if name == "children" else _ADULT_ART, artpop[cells].sum(axis=(0, 1))
+        dp.refuse(total[0] < 0, tag, f"the number of {name} on ART is negative")
+        absent = (total[0] > 0) & (within_year <= 0)
+        dp.refuse(absent, tag, f"{name} are on ART, but none are in <OnARTBySingleAge MV>")
+        for own, factor in zip(shared, total / np.where(within_year > 0, within_year, np.inf), strict=True):
+            own[cells] = artpop[cells] * factor
+    return dict(zip(["artpop_dec31", "artpop_dec31_unadjusted"], shared, strict=True))
 
 
 def _is_percentage(dp: Tagged, tag: str, rows: list[int]) -> np.ndarray:
@@ -46,7 +47,7 @@ def _adult_totals(dp: Tagged) -> np.ndarray:
 
 def _child_totals(dp: Tagged) -> np.ndarray:
     entered = dp.series(_CHILD_ART, range(3, 7))
-    has_total, has_bands = entered[0] != _NOT_ENTERED, (entered[1:] != _NOT_ENTERED).all(axis=0)
+    has_total, has_bands = entered[0] != NOT_ENTERED, (entered[1:] != NOT_ENTERED).all(axis=0)
     percentage = _is_percentage(dp, "<ChildARTByAgeGroupPerNum MV2>", [3])[0]
     dp.refuse(percentage & ~has_total, _CHILD_ART, "children's ART is flagged as a percentage, but has no total")
     dp.refuse(has_total & has_bands, _CHILD_ART, "children's ART has both a total and all three age bands")
@@ -55,14 +56,15 @@ def _child_totals(dp: Tagged) -> np.ndarray:
     if percentage.any():
         need = dp.series("<ChildARTCalc MV2>", [9])[0]
         totals = np.where(percentage, totals / 100 * (need + np.append(need[1:], need[-1])) / 2, totals)
-    return _adjusted(dp, totals[None], percentage, _CHILD_ADJUSTMENT, [2])[0]
+    return _adjusted(dp, totals[None], percentage, _CHILD_ADJUSTMENT, [2])
 
 
 def _adjusted(
     dp: Tagged, totals: np.ndarray, percentage: np.ndarray, tags: tuple[str, str, str], rows: list[int]
 ) -> np.ndarray:
+    """The totals with their transfers and factors, and then with the transfers alone."""
     factor, transfer, switch = tags
     if factor not in dp or (switch in dp and dp.value(switch) != 1):
-        return totals
+        return np.array([totals, totals])
     moved = dp.series(transfer, rows) if transfer in dp else 0
-    return np.round(np.where(percentage, totals, (totals + moved) * dp.series(factor, rows)))
+    return np.round([np.where(percentage, totals, (totals + moved) * by) for by in (dp.series(factor, rows), 1)])

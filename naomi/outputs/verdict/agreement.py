@@ -62,10 +62,11 @@ def compare_with_data(fitted: pd.DataFrame) -> list[Agreement]:
     agreements = []
     for source in TERMS["source"]:
         rows = fitted[fitted["source"] == source]
-        if source != "art":
+        is_count = source in ("art", "anc_clients")
+        if not is_count:
             rows = rows[rows["size"] > 0]
-        for survey, group in rows.groupby(rows["survey_id"].astype(object).fillna("")):
-            compare = _compare_counts if source == "art" else _compare_proportions
+        for survey, group in rows.groupby(rows["survey_id"].astype(object).fillna(""), sort=False):
+            compare = _compare_counts if is_count else _compare_proportions
             agreements.append(compare(source, survey, group))
     return agreements
 

@@ -7,7 +7,9 @@ import pandas as pd
 
 from naomi.outputs.verdict.agreement import Agreement
 from naomi.outputs.verdict.totals import Total
+from naomi.prepare.effects import fits_coverage_change
 from naomi.prepare.neighbours import without_neighbours
+from naomi.prepare.notes import AWARENESS_BY_AGE
 
 Status = Literal["good", "note", "care", "stop"]
 Value = str | float | list[str]
@@ -53,6 +55,7 @@ class FitFacts(TypedDict):
     verdict: str
     options: _Settings
     warnings: list[str]
+    notes: NotRequired[list[str]]
     diagnostics: dict[str, float]
     effects_switched_off: dict[str, str]
 
@@ -66,10 +69,7 @@ def assess(
         *_precision(fit),
         *_agreement(agreements),
         *_spectrum(totals),
-        *(
-            [_check("warning", "care", message=message) for message in fit["warnings"]]
-            or [_check("no_warnings", "good")]
-        ),
+        *_warnings(fit),
         *_map(tables),
         *_missing_data(tables),
         *_switched_off(fit["effects_switched_off"]),
@@ -100,6 +100,16 @@ def _precision(fit: FitFacts) -> Iterator[Check]:
         yield _check("imprecise", "care", faults)
     if fit["options"]["draws"] < _FEWEST_DRAWS:
         yield _check("few_draws", "care", draws=fit["options"]["draws"])
+
+
+def _warnings(fit: FitFacts) -> Iterator[Check]:
+    """A warning that is also a note concerns only the rows that it names, and not the fit."""
+    notes = fit.get("notes", [])
+    if not fit["warnings"]:
+        yield _check("no_warnings", "good")
+    yield from (_check("warning", "care", message=message) for message in fit["warnings"] if message not in notes)
+    for note in notes:
+        yield _check("awareness_by_age", "note") if note == AWARENESS_BY_AGE else _check("note", "note", message=note)
 
 
 def _agreement(agreements: Sequence[Agreement]) -> list[Check]:
@@ -143,11 +153,17 @@ def _map(tables: Mapping[str, pd.DataFrame]) -> Iterator[Check]:
 
 
 def _missing_data(tables: Mapping[str, pd.DataFrame]) -> Iterator[Check]:
-    if tables["art"].empty and tables["survey_art_coverage"].empty:
-        yield _check("coverage_from_anc" if tables["anc"]["positive"].sum() else "coverage_from_nothing", "care")
-    elif tables["art"].empty:
+    def has(*names: str) -> bool:
+        return any(len(tables.get(name, ())) for name in names)
+
+    if not has("art", "art_t2", "survey_art_coverage", "survey_vls"):
+        from_anc = has("anc_art", "anc_art_t2") if "anc_art" in tables else tables["anc"]["positive"].sum()
+        yield _check("coverage_from_anc" if from_anc else "coverage_from_nothing", "care")
+    elif not has("art", "art_t2"):
         yield _check("no_art", "note")
-    if tables["anc"].empty:
+    if "art_t2" in tables and not fits_coverage_change(tables):
+        yield _check("coverage_follows_spectrum", "note")
+    if not has("anc", "anc_art", "anc_t2", "anc_art_t2", "anc_clients_t2"):
         yield _check("no_anc", "note")
     if tables["survey_recency"].empty:
         yield _check("no_recency", "note")

@@ -1,5 +1,7 @@
 """Every phrase of the verdict. In ``{name:kind}``, the kind is one of `TERMS`, or a format in `sentences`."""
 
+from naomi.prepare.notes import AWARENESS_BY_AGE
+
 CONCLUSIONS = {
     "good": ("The fit passed its checks", "The estimates are still only as good as the input files."),
     "care": ("Use these estimates with care", "Look into the points below before you publish."),
@@ -50,6 +52,8 @@ CHECKS = {
         "They are not compared with Spectrum's, as the fit covers only a part of its Spectrum region.",
     ),
     "warning": ("Warning", "{message}"),
+    "note": ("Limit", "{message}"),
+    "awareness_by_age": ("Awareness by age", AWARENESS_BY_AGE),
     "no_warnings": ("Plausibility", "There was no warning about the inputs, the calculation or the results."),
     "no_neighbour": (
         "No neighbour",
@@ -69,6 +73,11 @@ CHECKS = {
         "With no ART counts and no survey of coverage, it rests on no data at all. " + _NOT_FOR_PLANNING,
     ),
     "no_art": ("ART counts", "None were used, so district coverage is less certain than it could be."),
+    "coverage_follows_spectrum": (
+        "ART coverage",
+        "Its change since the survey is not fitted, but is Spectrum's in every district. The intervals for later times "
+        "leave out the uncertainty of that change.",
+    ),
     "no_anc": ("Antenatal clinics", "No data were used, so do not use the ANC rows of indicators.csv."),
     "no_recency": (
         "Incidence",
@@ -108,8 +117,10 @@ TERMS = {
         "survey_prevalence": "Survey: HIV prevalence",
         "survey_art_coverage": "Survey: ART coverage",
         "survey_recency": "Survey: recent infection",
+        "survey_vls": "Survey: viral suppression",
         "anc_prevalence": "Antenatal clinics: HIV prevalence",
         "anc_art_coverage": "Antenatal clinics: already on ART",
+        "anc_clients": "Antenatal clinics: clients",
         "art": "ART clinics: people on treatment",
     },
     "indicator": {
@@ -135,5 +146,9 @@ TERMS = {
         "u_alpha_a": "An age pattern of ART coverage that differs from Spectrum's",
         "u_alpha_as": "A separate age pattern of ART coverage for women",
         "u_alpha_xa": "District differences in children's ART coverage",
+        "beta_alpha_t2": "A change in ART coverage that differs from Spectrum's",
+        "u_alpha_xt": "District differences in the change in ART coverage",
+        "beta_alpha_t2[1]": "A separate change in ART coverage for children",
+        "u_alpha_xat": "District differences in the change in children's ART coverage",
     },
 }

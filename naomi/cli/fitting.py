@@ -1,0 +1,172 @@
+"""From a case file to its results, by a new fit or from the saved fit of an output folder."""
+
+import secrets
+import shutil
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+import elgm
+import naomi
+from naomi.cli.arguments import LARGEST_SEED
+from naomi.inputs.calibration import Calibration, check_calibration, parse_calibration
+from naomi.inputs.case import Case, load_case, parse_case
+from naomi.inputs.options import differing_options
+from naomi.inputs.problems import Problems
+from naomi.inputs.thresholds import Thresholds, parse_thresholds
+from naomi.outputs.calibration.strata import CalibrationError
+from naomi.outputs.files import SAVED_FIT, read_record, read_results, unchanged, write_results
+from naomi.outputs.record import METHODS, as_json, describe_inputs
+from naomi.outputs.results import Results
+from naomi.outputs.summarise import Sample, draw_sample, summarise_sample
+from naomi.prepare.times import Tables
+from naomi.storage import save_steps
+
+
+class FitFailed(Exception):
+    """The inputs were valid, but the method could not fit them."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a folder is written from. `save` writes the fit to a path; `failure` is why it is not calibrated."""
+
+    results: Results
+    save: Callable[[Path], object]
+    failure: str = ""
+
+    def write(self, folder: Path, with_report: bool) -> None:
+        with _timed(self.results.info["seconds"], "outputs"):
+            write_results(self.results, folder)
+            self.save(folder / SAVED_FIT)
+            if with_report:
+                from naomi.report import render_report
+
+                (folder / "report.html").write_text(render_report(self.results), encoding="utf-8")
+
+
+def fit_case(arguments: Namespace) -> Outcome:
+    seconds: dict[str, float] = {}
+    with _timed(seconds, "prepare"):
+        case = naomi.read_case(arguments.case)
+        options, wanted, thresholds = parse_case(case, Problems())
+        inputs = naomi.read_inputs(**case.files)
+        digests = describe_inputs(case.files, with_md5=options.is_full)
+        prepare = naomi.Prepare(**case.options)
+        tables = prepare.fit_transform(inputs)
+        calibration = _checked(wanted, tables) if options.is_full and not arguments.no_calibration else None
+    estimator = _estimator(arguments, naomi.FullModel() if options.is_full else naomi.SimplifiedModel())
+    failure = ""
+    with _plain_warnings(), _explaining_failure():
+        with _timed(seconds, "fit"):
+            estimator.fit(tables)
+        with _timed(seconds, "outputs"):
+            sample = draw_sample(estimator, arguments.draws)
+            try:
+                results = summarise_sample(estimator, sample, calibration, thresholds)
+            except CalibrationError as error:
+                # The fit may have taken hours, and `naomi calibrate` can go on from it.
+                failure = f"The results are not calibrated. {error}"
+                results = summarise_sample(estimator, sample, None, thresholds, [failure])
+    results.info.update(
+        seconds=seconds, model_options=as_json(prepare.get_params()), inputs=digests, case=_as_given(case)
+    )
+    boundaries = inputs.areas.set_index("area_id").loc[tables["areas"]["area_id"]].reset_index()
+    return Outcome(replace(results, boundaries=boundaries), partial(save_steps, estimator, prepare=prepare), failure)
+
+
+def recalibrate(folder: Path, path: Path) -> Outcome:
+    """Summarise the folder's own draws again. They are never calibrated, so no calibration builds on another."""
+    old, saved = read_results(folder, with_indicators=False), unchanged(folder, SAVED_FIT, read_record(folder))
+    case, calibration, thresholds = _calibration_case(path, old)
+    seconds = old.info["seconds"] | {"outputs": 0.0}
+    with _plain_warnings(), _explaining_failure(), _timed(seconds, "outputs"):
+        fit = naomi.load_fit(saved)
+        results = summarise_sample(fit, Sample.of(old.parameters, old.draws), calibration, thresholds)
+    given = _as_given(case) | {"model": old.info["case"]["model"]}
+    results.info.update(seconds=seconds, inputs=old.info["inputs"], case=given)
+    return Outcome(replace(results, boundaries=old.boundaries), partial(shutil.copyfile, saved))
+
+
+def _calibration_case(path: Path, old: Results) -> tuple[Case, Calibration, Thresholds]:
+    """The case needs no other section than [calibration], but what it does have must be that of the fit."""
+    problems = Problems()
+    case = load_case(path, problems, needs_inputs=False)
+    calibration = parse_calibration(case.calibration, problems)
+    thresholds = parse_thresholds(case.exceedance, problems) if case.exceedance else old.info["thresholds"]
+    changes = list(differing_options(case.options, old.info["model_options"])) if case.options else []
+    at_hand = describe_inputs({role: file for role, file in case.files.items() if file.is_file()})
+    changes += [
+        f"the {role} input differs ({file['name']})"
+        for role, file in at_hand.items()
+        if file["sha256"] != old.info["inputs"].get(role, {}).get("sha256")
+    ]
+    problems.extend(f"{path.name} is not the case that was fitted: {one}. That needs `naomi fit`." for one in changes)
+    problems.raise_any()
+    return case, _checked(calibration, old.tables), thresholds
+
+
+def _checked(calibration: Calibration, tables: Tables) -> Calibration:
+    check_calibration(calibration, tables, problems := Problems())
+    problems.raise_any()
+    return calibration
+
+
+def _as_given(case: Case) -> dict[str, object]:
+    return {"model": as_json(case.options), "calibration": as_json(case.calibration)}
+
+
+def _estimator(arguments: Namespace, model: elgm.Model) -> elgm.Estimator:
+    settings = {
+        "random_state": secrets.randbelow(LARGEST_SEED) if arguments.seed is None else arguments.seed,
+        "n_jobs": arguments.jobs,
+        "k": arguments.k,
+        "n_components": arguments.n_components,
+        "correction": False if arguments.no_correction else None,
+        "n_draws": arguments.draws if arguments.method == "nuts" else None,
+    }
+    given = {name: value for name, value in settings.items() if value is not None}
+    return getattr(elgm, METHODS[arguments.method])(model, **given)
+
+
+@contextmanager
+def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    seconds[stage] = round(seconds.get(stage, 0.0) + time.perf_counter() - start, 3)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """The fit's own warnings are printed with its results. Any other, such as advice on the solver, is a note."""
+
+    def show(message: Warning | str, *details: object, **named_details: object) -> None:
+        print(f"naomi: note: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _explaining_failure() -> Iterator[None]:
+    try:
+        yield
+    except (elgm.FitError, np.linalg.LinAlgError) as error:
+        raise FitFailed(str(error)) from error
+    except BrokenExecutor as error:
+        raise FitFailed("A worker process was killed, perhaps for want of memory. Try --jobs 1.") from error
+    except ValueError as error:
+        # An estimator refuses settings that it cannot run, such as too large a grid.
+        raise naomi.InputError(str(error)) from error
