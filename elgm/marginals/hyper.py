@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from elgm.domains import DOMAINS
 from elgm.engine.arrays import Floats
 from elgm.errors import FitError
 from elgm.inference.curves import Curve, trace_curve
@@ -12,6 +13,7 @@ from elgm.marginals.fits import Fit, Names, posterior_of, select
 from elgm.marginals.marginal import Marginal
 from elgm.posterior.base import Posterior
 from elgm.posterior.chains import ChainPosterior
+from elgm.posterior.correlations import correlation_draws
 from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import check_count
 
@@ -57,8 +59,16 @@ def hyperparameter_marginals(
     else:
         assert isinstance(posterior, ChainPosterior)
         curves = [_kernel_estimate(draws) for draws in posterior.pooled.T[parameters.n_latent + columns]]
+    # Of three or more correlated terms, the unconstrained values are partial correlations.
+    if scale == "natural" and any(j in parameters.conditioned for j in columns):
+        plain, to_line = correlation_draws(posterior), DOMAINS["correlation"].unconstrained
+        pairs = zip(columns, curves, strict=True)
+        curves = [_kernel_estimate(to_line(plain[j])) if j in plain else curve for j, curve in pairs]
+    domains = [
+        one.domain if j not in parameters.conditioned else "correlation" for j, one in enumerate(parameters.hypers)
+    ]
     return {
-        known[j]: Marginal(known[j], curve, parameters.hypers[j].domain if scale == "natural" else "real")
+        known[j]: Marginal(known[j], curve, domains[j] if scale == "natural" else "real")
         for j, curve in zip(columns, curves, strict=True)
     }
 

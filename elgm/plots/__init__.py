@@ -1,6 +1,7 @@
-"""Figures of the diagnostics. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Figures of effects and diagnostics. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from elgm.plots.comparison import against, ecdf_difference, marginals
+from elgm.plots.effects import effect
 from elgm.plots.grid import covariance, loadings, nodes, scree
 from elgm.plots.model import contraction, pit
 
@@ -9,6 +10,7 @@ __all__ = [
     "contraction",
     "covariance",
     "ecdf_difference",
+    "effect",
     "loadings",
     "marginals",
     "nodes",

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
@@ -23,6 +24,18 @@ def axes(ax: Axes | None, width: float = 5.5, height: float = 3.8) -> Axes:
         raise ValueError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(ax: Axes | Sequence[Axes] | None, n_rows: int, n_columns: int, width: float, height: float) -> list[Axes]:
+    """The given axes, or those of a new figure of this size in inches, row by row."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(n_rows, n_columns, figsize=(width, height), layout="constrained")[1]
+    given = np.asarray(ax, dtype=object).ravel()
+    if len(given) != n_rows * n_columns:
+        raise ValueError(f"ax must hold {n_rows} by {n_columns} axes for this figure, not {len(given)}.")
+    return [axes(one) for one in given]
 
 
 def line_style(number: int) -> dict[str, Any]:

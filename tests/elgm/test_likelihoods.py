@@ -265,6 +265,14 @@ def test_default_priors_follow_the_units(block, link, unit):
     np.testing.assert_allclose(second.predict_response() / unit, first.predict_response(), rtol=0.01)
 
 
+def test_large_zero_inflated_counts_are_not_taken_for_overdispersion():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(rng.gamma(2, 200 * MEAN)) * (rng.random(600) < 0.7)
+    counts = NegativeBinomial(exp(LINE), exp(Intercept(FLAT, name="size")))
+    fit = EmpiricalBayes(Model(ZeroInflated(counts, expit(Intercept(FLAT, name="zero"))))).fit(SIMULATED, y)
+    assert fit.summary().loc["zero", "mode"] == pytest.approx(special.logit(np.mean(y == 0)), abs=0.01)
+
+
 TABLE = pd.DataFrame({"d": [1, 2, 1], "zero": 0, "n": 5, "p": [1.5, 2.5, 1.5]}, index=list("abc"))
 
 
