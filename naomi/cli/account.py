@@ -15,8 +15,9 @@ _TOTAL = "  {indicator:indicator} in {calendar_quarter:quarter}: {mean:people}, 
 def account(results: Results, folder: Path, with_report: bool) -> str:
     info = results.info
     n_districts = len(results.tables["districts"])
+    method = info["method"] + (f", which chose {info['method_']}," if "method_" in info else "")
     lines = [
-        f"Fitted {n_districts} district{'s' * (n_districts != 1)} by {info['method']} "
+        f"Fitted {n_districts} district{'s' * (n_districts != 1)} by {method} "
         f"in {info['seconds']['fit']:.1f} s (seed {info['seed']})."
     ]
     if info["effects_switched_off"]:

@@ -12,7 +12,7 @@ MOST_DISTRICTS = 5000
 MOST_JOBS = 1024
 LARGEST_SEED = 2**32 - 1
 
-_METHODS = ["eb", "aghq", "pca-aghq", "importance", "nuts"]
+_METHODS = ["eb", "aghq", "pca-aghq", "importance", "nuts", "auto"]
 _METHODS_OF_FLAG = {
     "k": ["aghq", "pca-aghq"],
     "n_components": ["pca-aghq"],

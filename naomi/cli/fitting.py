@@ -32,6 +32,8 @@ from naomi.outputs.summarise import Sample, draw_sample, summarise_sample
 from naomi.prepare.times import Tables
 from naomi.storage import save_steps
 
+_AUTO_DRAWS = 4000
+
 
 class FitFailed(Exception):
     """The inputs were valid, but the method could not fit them."""
@@ -133,7 +135,7 @@ def _estimator(arguments: Namespace, model: elgm.Model) -> elgm.Estimator:
         "k": arguments.k,
         "n_components": arguments.n_components,
         "correction": False if arguments.no_correction else None,
-        "n_draws": arguments.draws if arguments.method == "nuts" else None,
+        "n_draws": {"nuts": arguments.draws, "auto": max(arguments.draws, _AUTO_DRAWS)}.get(arguments.method),
     }
     given = {name: value for name, value in settings.items() if value is not None}
     return getattr(elgm, METHODS[arguments.method])(model, **given)

@@ -26,6 +26,7 @@ R_INPUTS = {"shape": "areas", "pjnz": "spectrum", "art_number": "art", "programm
 
 # The first pattern that the faulty line matches gives the advice.
 _SYNTAX = {
+    "\u00a0": "Replace the no-break space in it with a plain one.",
     "[“”‘’«»]": 'Put text in straight quotation marks (").',
     r"\\": "Write paths with / in place of \\.",
     r"^\s*\w+\s*(<-|:)": "Write each setting as name = value.",

@@ -52,7 +52,7 @@ class FullModel(Model):
             survey(suppressed * ratio(t1.A, t1.H, "survey_vls"), "survey_vls"),
             *anc[1].tests(fertility),
             *anc[2].tests(fertility),
-            Poisson(clients, table="anc_clients_t2", response="clients"),
+            Poisson(clients, table="anc_clients_t2", response="clients", fractional=True),
             art_counts(t1, gamma),
             art_counts(t2, gamma_t2),
         ]

@@ -29,6 +29,7 @@ METHODS = {
     "pca-aghq": "PCAAGHQ",
     "importance": "LaplaceImportance",
     "nuts": "NUTS",
+    "auto": "Auto",
 }
 _PACKAGES = ["elgm", "numpy", "scipy", "pandas", "numba", "scikit-learn", "scikit-sparse"]
 
@@ -44,6 +45,7 @@ def describe_fit(estimator: elgm.Estimator, n_draws: int, found: list[str], cave
     switched_off = tables["effects"][~tables["effects"]["included"]]
     record = {
         "method": {known: method for method, known in METHODS.items()}.get(name, name),
+        **({"method_": estimator.method_} if hasattr(estimator, "method_") else {}),
         "model": "full" if is_full(tables) else "simplified",
         "converged": estimator.converged_,
         "verdict": estimator.verdict_,

@@ -83,9 +83,8 @@ def full_anc_tables(
         links = tables[f"{kind.table}_strata"]
         n_districts = each(tables[kind.table]["area_id"], lambda area: len(geography.members[area]))
         links["spans_districts"] = (n_districts > 1)[links["observation"]].astype(float)
-    # The Poisson likelihood takes whole numbers. Half a client is far within its noise.
-    clients, share = tables["anc_clients_t2"], options.anc_clients_year2_num_months / 12
-    return tables | {"anc_clients_t2": clients.assign(clients=clients["clients"].round(), share_of_year=share)}
+    tables["anc_clients_t2"] = tables["anc_clients_t2"].assign(share_of_year=options.anc_clients_year2_num_months / 12)
+    return tables
 
 
 def _check_source(ledger: Ledger | None, kind: Likelihood, year: int, option: str) -> None:

@@ -361,6 +361,16 @@ def test_nuts_saves_the_draws_asked_for_and_reports_on_the_whole_chains(naomi, c
         assert len(saved["draws"]) == 50
 
 
+def test_auto_records_the_method_that_it_chose(naomi, case, tmp_path, monkeypatch):
+    monkeypatch.setattr("elgm.estimators.auto._objection", lambda *found: "")  # Sampling would take long.
+    status, text = naomi("fit", case, "--out", tmp_path / "out", *QUICK, "--method", "auto", "--seed", 0)
+    info = record(tmp_path / "out")
+    assert (status, info["method"], info["method_"]) == (0, "auto", "importance")
+    assert (
+        "by auto, which chose importance," in text and "Importance sampling" in info["assessment"]["checks"][-1]["text"]
+    )
+
+
 def test_compare_gets_its_folders_and_refuses_others(naomi, fitted, tmp_path):
     status, text = naomi("compare", fitted, tmp_path)
     assert status == 2

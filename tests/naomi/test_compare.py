@@ -11,7 +11,9 @@ import pytest
 from matplotlib.image import imread
 from scipy import stats
 
+import naomi
 from naomi.cli import main
+from naomi.inputs.options import differing_options
 
 QUICK = ["--method", "eb", "--draws", "60", "--no-report", "--jobs", "1"]
 KEY = ["indicator", "area_id", "sex", "age_group"]
@@ -123,6 +125,15 @@ def test_damaged_folders_are_named(root, copy, compare, name, edit, message):
     status, text = compare(copy, root / "first") if "row for" not in message else compare(root / "first", copy)
     assert status == 2
     assert message in text
+
+
+def test_an_option_that_an_older_record_lacks_has_its_default():
+    new = naomi.Prepare(calendar_quarter="2016Q1", survey_prevalence=["B", "A"]).get_params()
+    old = {"calendar_quarter": "CY2016Q1", "survey_prevalence": ["A", "B"], "deff": 1}
+    assert not list(differing_options(new, old))
+    assert list(differing_options(new | {"artattend_t2": True}, old)) == [
+        "the [model] option artattend_t2 is true against not set"
+    ]
 
 
 def test_a_fit_is_never_overwritten(root, copy, compare):

@@ -51,6 +51,7 @@ class FitFacts(TypedDict):
     """What the checks read of the fit's record. `verdict` is the estimator's own."""
 
     method: str
+    method_: NotRequired[str]
     converged: bool
     verdict: str
     options: _Settings
@@ -177,5 +178,7 @@ def _switched_off(effects: Mapping[str, str]) -> Iterator[Check]:
 
 def _method(fit: FitFacts) -> Check:
     return _check(
-        "uncorrected" if fit["options"].get("correction") is False else "method", "note", method=fit["method"]
+        "uncorrected" if fit["options"].get("correction") is False else "method",
+        "note",
+        method=fit.get("method_", fit["method"]),
     )
