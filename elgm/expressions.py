@@ -327,7 +327,7 @@ def _key_codes(here: Table, there: Table, by: Keys) -> tuple[np.ndarray, np.ndar
 
 def _side_by_side(wanted: pd.Series, offered: pd.Series, source: str) -> np.ndarray:
     """Both columns as one, in which a wanted key of another type is the offered key that it stands for."""
-    if wanted.dtype == offered.dtype and wanted.dtype != object and not isinstance(wanted.dtype, pd.CategoricalDtype):
+    if wanted.dtype == offered.dtype and (wanted.dtype.kind in "iub" or isinstance(wanted.dtype, pd.StringDtype)):
         return np.concatenate([wanted.to_numpy(), offered.to_numpy()])
     codes, keys = pd.factorize(offered)
     return np.concatenate([locate(keys, wanted, source), codes])

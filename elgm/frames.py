@@ -1,6 +1,5 @@
 """The data frames and series of other libraries (polars, pyarrow and all that narwhals reads), as pandas's."""
 
-from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,14 +15,21 @@ def to_pandas(value: object) -> object:
         return value
     import narwhals as nw
 
-    if type(value).__name__ == "RecordBatch" and find_spec("pyarrow"):
-        value = nw.from_arrow(value, backend="pyarrow")
+    if type(value).__module__ == "pyarrow.lib" and hasattr(value, "to_pandas"):
+        return value.to_pandas()  # Unlike narwhals, it takes batches and arrays too, and keeps a dictionary's order.
     wrapped = nw.from_native(value, pass_through=True, allow_series=True)
     if isinstance(wrapped, nw.LazyFrame):
         wrapped = wrapped.collect()
     if isinstance(wrapped, nw.DataFrame):
         return pd.DataFrame({name: _series(wrapped[name]) for name in wrapped.columns}, pd.RangeIndex(len(wrapped)))
     return _series(wrapped) if isinstance(wrapped, nw.Series) else value
+
+
+def with_categories(values: pd.Series) -> pd.Series:
+    """A pandas column that pyarrow holds as a dictionary is a categorical too."""
+    if hasattr(values.dtype.pyarrow_dtype, "ordered"):
+        return values.array.__arrow_array__().to_pandas().set_axis(values.index).rename(values.name)
+    return values
 
 
 def _series(column: "narwhals.Series") -> pd.Series:

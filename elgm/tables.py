@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from elgm.engine.arrays import Bools, Floats
-from elgm.frames import to_pandas
+from elgm.frames import to_pandas, with_categories
 from elgm.validation import brief
 
 TableLike: TypeAlias = pd.DataFrame | Mapping[Hashable, ArrayLike] | ArrayLike
@@ -160,7 +160,11 @@ def _frame(X: object) -> pd.DataFrame:
     if sparse.issparse(X):
         raise TypeError("Sparse input is not supported: pass X as a DataFrame or a dense array.")
     if isinstance(frame := to_pandas(X), pd.DataFrame):
-        return frame.copy()
+        frame = frame.copy()
+        for position, dtype in enumerate(frame.dtypes):
+            if isinstance(dtype, pd.ArrowDtype):
+                frame.isetitem(position, with_categories(frame.iloc[:, position]))
+        return frame
     if _holds_columns(X):
         lengths = {name: len(values) for name, values in X.items()}
         if len(set(lengths.values())) > 1:
