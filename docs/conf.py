@@ -10,12 +10,12 @@ html_title = project
 
 myst_heading_anchors = 4
 default_role = "code"
-# scikit-learn adds the last two to every estimator, with links into its own site.
+# scikit-learn adds the `set_*_request` methods to every estimator, with links into its own site.
 autodoc_default_options = {
     "members": True,
     "imported-members": True,
     "show-inheritance": True,
-    "exclude-members": "set_predict_request, set_score_request",
+    "exclude-members": "set_predict_request, set_predict_proba_request, set_score_request",
 }
 # Named types read better than the unions that they stand for, and the docstrings give each argument's.
 autodoc_typehints = "none"

@@ -32,9 +32,23 @@ def assert_covers(fit, truth):
 def test_the_modelling_guide():
     names = run("modelling.md")
     assert_covers(names["fit"], {"urban": 0.4})
-    assert names["sd"][0] < names["sd"][1:].min()
     np.testing.assert_allclose(names["by_cell"], names["truth"], rtol=0.35)
     assert isinstance(names["search"].best_params_["fit__model__clinic__sigma"], elgm.PCSigma)
+
+
+def test_the_guide_to_likelihoods():
+    names = run("likelihoods.md")
+    for name in ("inflated", "graded", "survival", "normal"):
+        assert_covers(names[name], {"x": 0.5})
+
+
+def test_the_guide_to_prediction():
+    from matplotlib import pyplot
+
+    names = run("prediction.md")
+    pyplot.close("all")
+    assert names["sd"][0] < names["sd"][1:].min() and names["r2"].min() > 0.3
+    np.testing.assert_allclose(names["positives"], 1000 * names["probability"])
 
 
 def test_the_readmes_model():
@@ -50,27 +64,27 @@ def extending():
 
 def test_the_extending_guide(extending):
     assert_covers(extending["dose_fit"], {"top": 3, "log_half": np.log(2)})
-    assert_covers(extending["robust_fit"], {"intercept": 1, "dose": 0.5})
-    for name in ("monthly_fit", "seasonal_fit"):
-        assert_covers(extending[name], {"month[3]": 1, "month[9]": -1, "gaussian.sigma": 0.2})
+    assert_covers(extending["maxima_fit"], {"intercept": 1, "dose": 0.5})
+    for name in ("quarterly_fit", "seasonal_fit"):
+        assert_covers(extending[name], {"quarter[1]": 1, "quarter[7]": -1, "gaussian.sigma": 0.2})
 
 
 def test_the_guides_prior_and_effect_are_normalised(extending):
-    table = pd.DataFrame({"month": range(5)})
-    effect = extending["Cyclic"]("month", sigma=extending["HalfCauchy"](0.5))
+    table = pd.DataFrame({"quarter": range(5)})
+    effect = extending["Seasonal"]("quarter", sigma=extending["HalfStudent"](3, 0.5))
     model = elgm.Model(elgm.Gaussian(0 * effect, sigma=1.0))
     draw = model.sample_prior(table, 1, random_state=0)
     *values, sigma = draw.iloc[0]
-    steps = np.eye(5) - np.roll(np.eye(5), 1, axis=0)
-    expected = stats.multivariate_normal(cov=np.linalg.inv(steps.T @ steps / sigma**2 + 1 / 25)).logpdf(values)
-    expected += stats.halfcauchy.logpdf(sigma, scale=0.5) + np.log(sigma) + 5 * stats.norm.logpdf(0)
+    root = np.vstack([np.eye(3, 5), np.array([[1, 1, 1, 1, 0], [0, 1, 1, 1, 1]]) / sigma])
+    expected = stats.multivariate_normal(cov=np.linalg.inv(root.T @ root)).logpdf(values)
+    expected += np.log(2 * sigma * stats.t.pdf(sigma, 3, scale=0.5)) + 5 * stats.norm.logpdf(0)
     assert model.log_density(table, np.zeros(5), draw)[0] == pytest.approx(expected)
 
 
 def test_a_users_blocks_work_with_nuts(extending):
-    effect = extending["Cyclic"]("month", sigma=extending["HalfCauchy"](0.5))
-    sampler = elgm.NUTS(elgm.Model(extending["StudentT"](effect)), 400, target_ess=50, target_rhat=1.1, random_state=0)
-    assert_covers(sampler.fit(extending["X"], extending["y"]), {"month[3]": 1, "month[9]": -1})
+    effect = extending["Seasonal"]("quarter", sigma=extending["HalfStudent"](3, 0.5))
+    sampler = elgm.NUTS(elgm.Model(extending["Gumbel"](effect)), 400, target_ess=50, target_rhat=1.1, random_state=0)
+    assert_covers(sampler.fit(extending["X"], extending["y"]), {"quarter[1]": 1, "quarter[7]": -1})
 
 
 @pytest.mark.parametrize(
