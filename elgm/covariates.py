@@ -152,8 +152,8 @@ def typical_size(values: Floats) -> float:
 
 def typical_changes(design: Design) -> Floats:
     """For each column its sd, or the gap between its values if it has two, or its value if it has one."""
-    matrix, changes = sparse.csc_array(design), []
-    for stored in np.split(matrix.data, matrix.indptr[1:-1]):
+    matrix, changes = design if isinstance(design, np.ndarray) else sparse.csc_array(design), []
+    for stored in matrix.T if isinstance(matrix, np.ndarray) else np.split(matrix.data, matrix.indptr[1:-1]):
         n_zeros = matrix.shape[0] - len(stored)
         values = np.append(stored, [0.0] * (n_zeros > 0 or not len(stored)))
         low, high = values.min(), values.max()
@@ -173,13 +173,14 @@ def coefficient_units(designs: list[Design]) -> Floats:
     Columns that nearly cancel, as a calendar year does with an intercept or with its own square, need larger
     coefficients than that. Theirs grow, by a power of two so that no machine's rounding changes them.
     """
-    design = sparse.vstack([sparse.csr_array(design) for design in designs], format="csr")
+    dense = all(isinstance(design, np.ndarray) for design in designs)
+    design = np.vstack(designs) if dense else sparse.vstack([sparse.csr_array(x) for x in designs], format="csr")
     units = 1 / typical_changes(design)
     if not (design.shape[0] and design.shape[1] <= _MOST_COMPARED_COLUMNS):
         return units
-    scaled = sparse.hstack([design @ sparse.diags_array(units), np.ones((design.shape[0], 1))], format="csr")
-    scaled = scaled.toarray() if scaled.nnz > 0.2 * np.prod(scaled.shape) else scaled
-    crossed = sparse.csr_array(scaled.T @ scaled).toarray() / design.shape[0]
+    scaled = side_by_side([design * units, np.ones((design.shape[0], 1))])
+    crossed = scaled.T @ scaled / design.shape[0]
+    crossed = crossed if isinstance(crossed, np.ndarray) else crossed.toarray()
     lengths = np.sqrt(np.where(np.diag(crossed) > 0, np.diag(crossed), 1.0))
     # Exact dependence, as of an intercept on the column of ones, is left out: it is for the fit to report.
     variances = np.diag(np.linalg.pinv(crossed / np.outer(lengths, lengths), rtol=1e-13, hermitian=True)) / lengths**2

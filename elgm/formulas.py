@@ -20,7 +20,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
-from elgm.covariates import categories, category_codes, holds_text, numeric_share
+from elgm.covariates import Design, categories, category_codes, holds_text, numeric_share
 from elgm.engine.arrays import Floats
 from elgm.tables import Table, refuse
 
@@ -95,22 +95,39 @@ class Terms:
             raise ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from None
         return cls(text, terms, quoted, keeps_intercept)
 
-    def matrix(self, tables: list[Table]) -> tuple[sparse.csr_array, list[str]]:
+    def matrix(self, tables: list[Table]) -> tuple[Design, list[str]]:
         """For the rows of all the tables, with the columns' names."""
-        reader = _Reader(self, tables)
-        values = {text: reader.factor(text) for term in self.terms for text in term if not _is_literal(text)}
+        reader, n_rows = _Reader(self, tables), sum(map(len, tables))
+        texts = dict.fromkeys(text for term in self.terms for text in term)
+        values = {text: reader.factor(text) for text in texts if not _is_literal(text)}
+        if all(type(values.get(text)) is np.ndarray for term in self.terms if term != ["1"] for text in term):
+            matrix, names = self._products(values, n_rows)
+        else:
+            matrix, names = self._with_contrasts(values, n_rows)
+        names = ["intercept" if name in ("1", "Intercept") else self.restore(name) for name in names]
+        skipped = int(self.terms[:1] == [["1"]] and not self.keeps_intercept)
+        return matrix[:, skipped:], names[skipped:]
+
+    def _products(self, values: dict[str, Value], n_rows: int) -> tuple[Design, list[str]]:
+        """Where every factor is one column of numbers, there is nothing to choose."""
+        matrix = np.ones((n_rows, len(self.terms)), order="F")
+        for column, term in zip(matrix.T, self.terms, strict=True):
+            for text in term:
+                column *= np.asarray(values.get(text, 1.0))
+        return matrix, [":".join(term) for term in self.terms]
+
+    def _with_contrasts(self, values: dict[str, Value], n_rows: int) -> tuple[Design, list[str]]:
         terms = [
-            Term([Factor(text, eval_method="literal" if _is_literal(text) else "lookup") for text in term])
+            Term([Factor(text, eval_method="lookup" if text in values else "literal") for text in term])
             for term in self.terms
         ]
-        rows = pd.DataFrame(index=pd.RangeIndex(sum(map(len, tables))))
+        rows = pd.DataFrame(index=pd.RangeIndex(n_rows))
         try:
             found = formulaic.Formula(terms).get_model_matrix(rows, context=values, output="sparse", na_action="ignore")
         except (FormulaicError, ValueError) as error:
             raise ValueError(f"Cannot use the formula {self.text!r}: {self.restore(str(error))}") from None
-        names = ["intercept" if name == "Intercept" else self.restore(name) for name in found.model_spec.column_names]
-        skipped = int(names[:1] == ["intercept"] and not self.keeps_intercept)
-        return sparse.csr_array(found.__wrapped__[:, skipped:], dtype=np.float64), names[skipped:]
+        matrix = sparse.csr_array(found.__wrapped__, dtype=np.float64)
+        return matrix.toarray() if matrix.nnz > 0.5 * np.prod(matrix.shape) else matrix, found.model_spec.column_names
 
     def restore(self, text: str) -> str:
         return _STAND_IN.sub(lambda found: self.quoted[int(found[1])].strip("`"), text)

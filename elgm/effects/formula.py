@@ -1,6 +1,6 @@
 """Fixed effects from a formula."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from elgm.formulas import Terms
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Terms(Coefficients):
-    terms: "Terms" = field(kw_only=True)
+    terms: "Terms"
+    known: dict[Table, Design]  # The training table's, which every later tape reads again.
 
 
 class Formula(Fixed):
@@ -70,7 +71,8 @@ class Formula(Fixed):
         if not names and self.intercept:
             raise ValueError(f"The formula {self.text!r} has no coefficient. Leave it out of the model.")
         units = coefficient_units([matrix]) if self.prior is None and names else 1.0
-        return _Terms(pd.Index(names), unit=unit, units=units, terms=terms)
+        known = {tables[0]: matrix} if len(tables) == 1 else {}
+        return _Terms(pd.Index(names), unit=unit, units=units, terms=terms, known=known)
 
     def _element_names(self, name: str, layout: Layout) -> list[str]:
         return [label if name == self._default_name() else f"{name}[{label}]" for label in layout.levels]
@@ -79,5 +81,4 @@ class Formula(Fixed):
         assert isinstance(layout, _Terms)
         if not len(table):
             return np.zeros((0, layout.size))
-        matrix = layout.terms.matrix([table])[0]
-        return matrix.toarray() if matrix.nnz > 0.5 * np.prod(matrix.shape) else matrix
+        return layout.known[table] if table in layout.known else layout.terms.matrix([table])[0]

@@ -37,19 +37,23 @@ class _Spline(Layout):
         inside = np.clip(x, 0.0, 1.0)
         if not len(x):
             return sparse.csr_array((0, len(self.levels)))
-        beyond = sparse.csr_array(np.column_stack([np.minimum(x, 0.0), np.maximum(x - 1, 0.0)]))
-        matrix = BSpline.design_matrix(inside, self._padded, 3) + beyond @ self._slopes[[0, -1]]
-        return sparse.csr_array(matrix @ self._natural)
+        matrix = BSpline.design_matrix(inside, self._padded, 3)
+        # At an end, the first two coefficients give the slope, and the matrix has entries for both.
+        entries, gaps = matrix.data.reshape(-1, 4), np.diff(self._knots)
+        entries[:, :2] += np.outer(np.minimum(x, 0.0), [-3, 3]) / gaps[0]
+        entries[:, 2:] += np.outer(np.maximum(x - 1, 0.0), [-3, 3]) / gaps[-1]
+        return sparse.csr_array(matrix @ sparse.csr_array(self._natural))
 
     @cached_property
     def contrasts(self) -> sparse.csr_array:
         """Rows whose squares sum to the integral of f'' squared; then the coefficients' sum, and their change."""
-        size, gaps = len(self.levels), np.diff(self._knots)
-        curvature = _differences(size + 1, (self._padded[4:-2] - self._padded[2:-4]) / 2) @ self._slopes
+        size, gaps, knots = len(self.levels), np.diff(self._knots), self._padded[:, None]
+        slopes = 3 * np.diff(self._natural, axis=0) / (knots[4:-1] - knots[1:-4])
+        curvature = 2 * np.diff(slopes, axis=0) / (knots[4:-2] - knots[2:-4])
         above, diagonal = linalg.cholesky_banded([gaps[:-1] / 6, (gaps[:-1] + gaps[1:]) / 3])
-        root = sparse.dia_array(([diagonal, above], [0, 1]), shape=(size - 2, size - 2))
-        change = np.eye(1, size, size - 1) - np.eye(1, size)
-        return sparse.vstack([root @ curvature[1:-1] @ self._natural, np.ones((1, size)), change], format="csr")
+        rows = diagonal[:, None] * curvature[1:-1]
+        rows[:-1] += above[1:, None] * curvature[2:-1]
+        return sparse.csr_array(np.vstack([rows, np.ones(size), np.eye(1, size, size - 1) - np.eye(1, size)]))
 
     @cached_property
     def log_volume(self) -> float:
@@ -73,23 +77,14 @@ class _Spline(Layout):
     def _padded(self) -> Floats:
         return np.pad(self._knots, 3, mode="edge")
 
-    @cached_property
-    def _slopes(self) -> sparse.csr_array:
-        """From the coefficients of all the B-splines to those of their derivative."""
-        return _differences(len(self.levels) + 2, (self._padded[4:-1] - self._padded[1:-4]) / 3)
-
-    @cached_property
-    def _natural(self) -> sparse.csr_array:
+    @property
+    def _natural(self) -> Floats:
         """No curvature at an end puts the second coefficient from it on the line through the first and the third."""
         size, knots = len(self.levels), self._knots
         matrix = np.eye(size)[[0, *range(size), size - 1]]
         near, far = knots[1] / (knots[1] + knots[2]), (1 - knots[-2]) / (2 - knots[-2] - knots[-3])
         matrix[1, :2], matrix[-2, -2:] = (1 - near, near), (far, 1 - far)
-        return sparse.csr_array(matrix)
-
-
-def _differences(size: int, widths: Floats) -> sparse.csr_array:
-    return sparse.diags_array([-1 / widths, 1 / widths], offsets=[0, 1], shape=(size - 1, size), format="csr")
+        return matrix
 
 
 class Smooth(Effect):

@@ -7,13 +7,14 @@ from typing import ClassVar
 import autograd.numpy as anp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from elgm.effects.base import Contrasts, Draws, Layout, contrast
 from elgm.effects.constraints import Sums, constraint_sd
 from elgm.effects.fixed import DEFAULT_SD
 from elgm.effects.temporal import Ordered
-from elgm.engine.arrays import Floats, Ints
+from elgm.engine.arrays import Floats, Ints, pointers
 from elgm.engine.tracing.traced import Array
 from elgm.hyperparameters import PriorOrNumber
 from elgm.maths import normal_log_density
@@ -107,20 +108,21 @@ class _RandomWalk(Ordered):
     def _as_contrasts(self, values: Array, sigma: Array, trend_sd: float | None) -> Contrasts:
         """The differences and the sum, which `sigma` scales, and then any change from the first level to the last."""
         size = values.shape[-1]
-        identity = steps = sparse.eye_array(size, format="csr")
-        for _ in range(self._order):
-            steps = steps[np.roll(np.arange(size), 1)] - steps if self.cyclic else steps[1:] - steps[:-1]
-        rows, sds = [steps, np.ones((1, size))], [self._step_sd(size)] * steps.shape[0] + [constraint_sd(size)]
+        stencil, count = np.diff(np.eye(self._order + 1), self._order)[:, 0], size - self._order * (not self.cyclic)
+        rows: list[tuple[ArrayLike, ArrayLike]] = [
+            ((np.arange(count)[:, None] + np.arange(len(stencil))) % size, stencil),
+            ([np.arange(size)], 1.0),
+        ]
+        sds = [self._step_sd(size)] * count + [constraint_sd(size)]
         rank = size if self.cyclic else len(sds)
         # The determinant of the rows, or its like for a cycle, which has one difference too many.
         log_volume = np.log(size) * (self._order + 0.5 if self.cyclic else 1) - np.log(sds[-rank:]).sum()
         precision = np.array(sds) ** -2.0 * sigma**-2
         if trend_sd is not None and size > 1:
-            rows.append(identity[[-1]] - identity[[0]])
+            rows.append(([[0, size - 1]], np.array([-1.0, 1.0])))
             precision = anp.concatenate([precision, np.array([trend_sd**-2])])
             log_volume += np.log((size - 1) / trend_sd)
-        matrix = sparse.vstack([sparse.csr_array(part) for part in rows], format="csr")
-        return Contrasts(contrast(values, matrix), precision, 2 * (log_volume - rank * anp.log(sigma)))
+        return Contrasts(contrast(values, _stack(rows, size)), precision, 2 * (log_volume - rank * anp.log(sigma)))
 
     def log_density(self, values: Array, levels: pd.Index, sigma: Array) -> Array:
         rank = len(levels) - (self._has_trend and len(levels) > 1)
@@ -161,6 +163,14 @@ class _RandomWalk(Ordered):
         for order in reversed(range(self._order)):
             path = np.diff(values, order)[..., -1:] + path.cumsum(axis=-1)
         return path
+
+
+def _stack(blocks: list[tuple[ArrayLike, ArrayLike]], size: int) -> sparse.csr_array:
+    """A matrix from blocks of rows, each given by the columns of its entries and by the weights that they share."""
+    columns, weights = zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)
+    ends = pointers(np.concatenate([np.full(len(block), block.shape[1]) for block in columns]))
+    entries = (np.concatenate([block.ravel() for block in part]) for part in (weights, columns))
+    return sparse.csr_array((*entries, ends), (len(ends) - 1, size))
 
 
 class RW1(_RandomWalk):
