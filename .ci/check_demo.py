@@ -12,4 +12,6 @@ if not info["converged"]:
     sys.exit(f"The demo did not converge: {info['verdict']}")
 if not (folder / "report.html").is_file():
     sys.exit("The demo wrote no report.")
+if info["model"] != "full" or not info["calibration"]:
+    sys.exit("The demo is not a calibrated fit of the full model.")
 print(f"The demo converged on {solver}.")
