@@ -9,6 +9,7 @@ from elgm.estimators.base import Estimator
 from elgm.estimators.findings import Findings
 from elgm.estimators.mixture import MixtureEstimator
 from elgm.inference.importance.rounds import sample_importance
+from elgm.inference.parallel.runner import evaluation_seconds
 from elgm.inference.problem import Problem
 from elgm.inference.quadrature.grid import MOST_STORED_VALUES, integrate
 from elgm.model.model import Model
@@ -16,6 +17,8 @@ from elgm.posterior.base import Mode, Posterior
 from elgm.posterior.check import Check
 from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import Seed, check_count
+
+_NODES, _FEWEST_NODES, _SECONDS_FOR_NODES = 384, 128, 25.0
 
 
 class LaplaceImportance(MixtureEstimator):
@@ -27,8 +30,8 @@ class LaplaceImportance(MixtureEstimator):
 
     Parameters
     ----------
-    n_nodes : int, default 384
-        At least 64.
+    n_nodes : int, optional
+        At least 64. By default 384, falling to 128 for models so large that each node takes a fifth of a second.
     max_nodes : int, optional
         The most nodes, when they are poor. By default four times `n_nodes`.
     check : bool, default True
@@ -41,7 +44,7 @@ class LaplaceImportance(MixtureEstimator):
     def __init__(
         self,
         model: Model,
-        n_nodes: int = 384,
+        n_nodes: int | None = None,
         *,
         max_nodes: int | None = None,
         correction: bool = True,
@@ -79,12 +82,14 @@ class LaplaceImportance(MixtureEstimator):
         if not isinstance(self._check, bool | np.bool_):
             raise ValueError(f"check must be True or False, not {self._check!r}.")
         most = MOST_STORED_VALUES // (3 * max(problem.n_latent, 1000))
-        if self._most_nodes() > most:
-            raise ValueError(f"{self._most_nodes():,} nodes would not fit in memory. Keep max_nodes within {most:,}.")
+        if (wanted := self._counts(problem)[1]) > most:
+            raise ValueError(f"{wanted:,} nodes would not fit in memory. Keep max_nodes within {most:,}.")
 
-    def _most_nodes(self) -> int:
-        least = check_count("n_nodes", self.n_nodes, least=64)
-        return 4 * least if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
+    def _counts(self, problem: Problem) -> tuple[int, int]:
+        """The fewest nodes and the most."""
+        usual = int(np.clip(_SECONDS_FOR_NODES / evaluation_seconds(problem) // 32 * 32, _FEWEST_NODES, _NODES))
+        least = usual if self.n_nodes is None else check_count("n_nodes", self.n_nodes, least=64)
+        return least, 4 * least if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
 
     def _is_checked(self) -> bool:
         return bool(self._check)
@@ -106,7 +111,7 @@ class LaplaceImportance(MixtureEstimator):
             findings.diagnostics |= {"ess": 1.0, "pareto_k": 0.0}
             return posterior, findings
         result = sample_importance(
-            mode.runner, mode.optimum, self.n_nodes, self._most_nodes(), bool(self.correction), mode.seed
+            mode.runner, mode.optimum, *self._counts(mode.problem), bool(self.correction), mode.seed
         )
         posterior, findings = self._mix(mode, result.nodes, result.log_weight, result.moments)
         posterior.hyper_tables = result.marginals

@@ -85,6 +85,8 @@ def test_bad_numbers_of_nodes_are_refused(settings):
 @pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])
 def test_pareto_smoothing_equals_arvizs(shape):
     arviz = pytest.importorskip("arviz")
+    if not hasattr(arviz, "psislw"):
+        pytest.skip("ArviZ 1 sizes the tail differently.")
     log_weight = np.log(stats.genpareto(shape).rvs(2000, random_state=0))
     smoothed, k = smooth(log_weight)
     expected, expected_k = arviz.psislw(log_weight.copy())
@@ -108,3 +110,18 @@ def test_a_grid_density_is_normalised_and_sampled_exactly(seed, pairs):
 
 def test_four_coordinates_that_all_interact_have_no_cheap_order():
     assert elimination_order(4, list(itertools.combinations(range(4), 2))) is None
+
+
+def test_a_costly_model_gets_fewer_evaluations_and_much_the_same_marginals(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"site": np.arange(600) % 60, "year": np.arange(600) // 150})
+    y = rng.normal(rng.normal(0, 1, 60)[X["site"]] + 0.3 * X["year"])
+    model = elgm.Model(elgm.Gaussian(elgm.Intercept() + elgm.IID("site") + elgm.IID("year")))
+    full = elgm.EmpiricalBayes(model).fit(X, y).summary(scale="unconstrained").query("kind == 'hyper'")
+    monkeypatch.setattr("elgm.inference.laplace.profiles._COSTLY_SECONDS", 0.0)
+    monkeypatch.setattr("elgm.estimators.importance._SECONDS_FOR_NODES", 0.0)
+    spared = elgm.EmpiricalBayes(model).fit(X, y).summary(scale="unconstrained").query("kind == 'hyper'")
+    gaps = (spared.iloc[:, 2:] - full.iloc[:, 2:]).div(full["sd"], axis=0)
+    assert 0 < gaps.abs().to_numpy().max() < 0.1
+    fit = elgm.LaplaceImportance(model, random_state=0).fit(X, y)
+    assert fit.converged_ and fit.diagnostics_["n_nodes"] == 128

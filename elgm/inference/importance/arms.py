@@ -13,7 +13,7 @@ from elgm.engine.arrays import Floats
 from elgm.inference.importance.grid_density import GridDensity
 from elgm.inference.laplace.approximation import Laplace, Point
 from elgm.inference.laplace.optimum import Optimum
-from elgm.inference.laplace.profiles import Profile, try_point
+from elgm.inference.laplace.profiles import Profile, is_costly, try_point
 from elgm.inference.parallel.runner import Runner
 
 _LEAST_GAIN = 2.0  # In log density, from leaving the axis.
@@ -47,18 +47,21 @@ class Arm:
 
 def find_arms(runner: Runner, optimum: Optimum, axes: Floats, profiles: list[Profile]) -> list[Arm]:
     """Climb sideways from each end of each profile, and follow the arm wherever that regains much density."""
-    tasks = [(optimum, axes, j, profile) for j, profile in enumerate(profiles)]
+    # Where evaluations are costly, only a tail longer than a normal one is worth the search.
+    least = 3.0 if is_costly(runner.problem) else 0.0
+    ends = [[end for end in (0, -1) if abs(profile.distance[end]) > least or not least] for profile in profiles]
+    tasks = [(optimum, axes, j, profile, ends[j]) for j, profile in enumerate(profiles) if ends[j]]
     found = [arm for arms in runner.map(_follow, tasks, 4 * len(tasks), "Looking for arms") for arm in arms]
     arms = [arm for arm in found if arm.share >= _LEAST_SHARE]
     total = sum(arm.share for arm in arms)
     return [replace(arm, share=arm.share * min(1.0, _MOST_SHARE / total)) for arm in arms]
 
 
-def _follow(laplace: Laplace, optimum: Optimum, axes: Floats, j: int, profile: Profile) -> list[Arm]:
+def _follow(laplace: Laplace, optimum: Optimum, axes: Floats, j: int, profile: Profile, ends: list[int]) -> list[Arm]:
     inverse, arms = np.linalg.inv(axes), []
     shared = optimum.covariance @ inverse[j]
     sideways = optimum.covariance - np.outer(shared, shared) / (inverse[j] @ shared)
-    for end in (0, -1):
+    for end in ends:
         distance = profile.distance[end]
         start = laplace.restore(optimum.theta + distance * axes[:, j], profile.mode[end])
         path = [_climb(laplace, start, sideways, _LEAST_GAIN)]

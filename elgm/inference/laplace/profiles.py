@@ -10,12 +10,16 @@ from elgm.errors import FitError
 from elgm.inference.laplace.approximation import Laplace, Point
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.parallel.runner import Runner, evaluation_seconds
+from elgm.inference.problem import Problem
 
 _DISTANCES = (1.5, 3.0, 6.0, 12.0, 24.0)
+_COSTLY_SECONDS = 0.1
+_NEARLY_NORMAL = 0.45  # How far the root of twice the fall may be from the distance.
 _ENOUGH_DROP = 4.0
 _TOLERANCE = 1e-2
 _CLEARLY_HIGHER = 0.05  # In log density: well beyond a node's own error.
-_LOOSE, _SECONDS_FOR_PROBES = 0.5, 0.03
+_LOOSE = 0.5  # An sd, on a log or logit scale, beyond which a hyperparameter is seldom nearly normal.
+_SECONDS_FOR_PROBES = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,34 +54,68 @@ class Profile:
 
 def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats) -> list[Profile]:
     """One profile for each column of `directions`, which should each be about one standard deviation long."""
-    tasks = [(optimum.theta, optimum.mode, direction) for direction in directions.T]
-    return runner.map(_trace, tasks, 5 * len(tasks), "Profiling the hyperparameters")
+    lines, size = directions.T, 1 + directions.shape[1] // 8
+    tasks = [(optimum.theta, optimum.mode, lines[i : i + size]) for i in range(0, len(lines), size)]
+    return [
+        one for part in runner.map(_trace_all, tasks, 5 * len(lines), "Profiling the hyperparameters") for one in part
+    ]
 
 
-def _trace(laplace: Laplace, theta: Floats, mode: Floats, direction: Floats) -> Profile:
+def is_costly(problem: Problem) -> bool:
+    """Whether evaluations must be spared. So much data also leaves most hyperparameters nearly normal."""
+    return evaluation_seconds(problem) > _COSTLY_SECONDS
+
+
+def _trace_all(laplace: Laplace, theta: Floats, mode: Floats, directions: Floats) -> list[Profile]:
     centre = laplace.restore(theta, mode)
-    found = {0.0: (0.0, mode)}
-    for sign in (-1.0, 1.0):
-        last, reached, pending = centre, 0.0, list(_DISTANCES)
-        for _ in range(2 * len(_DISTANCES)):
-            distance = pending[0]
-            point = try_point(laplace, theta + sign * distance * direction, last)
-            # A failure, or a fall too steep to interpolate, is replaced by a point half as far on.
-            if point is None or not point.log_density > centre.log_density - 6 * _ENOUGH_DROP:
-                pending = [(reached + distance) / 2]
-                continue
-            last, reached, pending = point, distance, pending[1:]
-            found[sign * distance] = point.log_density - centre.log_density, point.mode
-            if not pending or point.log_density < centre.log_density - _ENOUGH_DROP:
-                break
-    distances = sorted(found)
-    return Profile(np.array(distances), *(np.array([found[d][k] for d in distances]) for k in range(2)))
+    return [_trace(laplace, centre, direction) for direction in directions]
 
 
-def try_point(laplace: Laplace, theta: Floats, near: Point) -> Point | None:
+def _trace(laplace: Laplace, centre: Point, direction: Floats) -> Profile:
+    is_spared = is_costly(laplace.problem) and abs(direction).max() < _LOOSE
+    distances = _DISTANCES[is_spared:]
+    found = {0.0: (0.0, centre.mode)}
+    found |= _walk(laplace, centre, direction, distances, 0.0 * centre.mode)
+    nearest = min(filter(None, found), default=np.inf)
+    drop, mode = found.get(nearest, found[0.0])
+    excess = np.sqrt(max(-2 * drop, 0.0)) - nearest
+    if is_spared and abs(excess) < _NEARLY_NORMAL:
+        # The cubic term is all that is left, so one side gives the other.
+        found[-nearest] = -0.5 * (nearest - excess) ** 2, 2 * centre.mode - mode
+    else:
+        other = _walk(laplace, centre, -direction, distances, (centre.mode - mode) / nearest)
+        found |= {-distance: value for distance, value in other.items()}
+    return Profile(np.array(sorted(found)), *(np.array([found[d][k] for d in sorted(found)]) for k in range(2)))
+
+
+def _walk(
+    laplace: Laplace, centre: Point, direction: Floats, distances: tuple[float, ...], drift: Floats
+) -> dict[float, tuple[float, Floats]]:
+    """The fall in log density, and the mode, at some distances on one side. `drift` guesses how the mode moves."""
+    found, last, reached, pending = {}, centre, 0.0, list(distances)
+    enough = _ENOUGH_DROP if distances == _DISTANCES else 0.8 * _ENOUGH_DROP
+    for _ in range(2 * len(distances)):
+        distance = pending[0]
+        theta = centre.theta + distance * direction
+        starts = last.mode, last.mode + (distance - reached) * drift
+        point = try_point(laplace, theta, last, min(starts, key=lambda start: laplace.energy(start, theta)))
+        # A failure, or a fall too steep to interpolate, is replaced by a point half as far on.
+        if point is None or not point.log_density > centre.log_density - 6 * _ENOUGH_DROP:
+            pending = [(reached + distance) / 2]
+            continue
+        drift = (point.mode - last.mode) / (distance - reached)
+        last, reached, pending = point, distance, pending[1:]
+        found[distance] = point.log_density - centre.log_density, point.mode
+        if not pending or point.log_density < centre.log_density - enough:
+            break
+    return found
+
+
+def try_point(laplace: Laplace, theta: Floats, near: Point, start: Floats | None = None) -> Point | None:
     """The point at `theta`, roughly, or None if it cannot be found."""
+    start = near.mode if start is None else start
     try:
-        return laplace.evaluate(theta, near.mode, "a profile of the hyperparameters", near.factor, _TOLERANCE)
+        return laplace.evaluate(theta, start, "a profile of the hyperparameters", near.factor, _TOLERANCE)
     except FitError:
         return None
 
