@@ -84,6 +84,8 @@ class CoxPH(Survival):
         times, counts = np.unique(y[event[0] == 1], return_counts=True)
         order = np.argsort(-y, kind="stable")
         at_risk = np.cumsum(risk[:, order], axis=1)[:, np.searchsorted(-y[order], -times, "right") - 1]
+        if not ((at_risk > 1e-300) & (at_risk < 1e300)).all():
+            raise ValueError("CoxPH's risks are too large or too small to give a baseline. Centre the covariates.")
         steps = rng.standard_gamma(counts, at_risk.shape) / at_risk
         return Baseline(times, np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0)]), float(y.max()))
 

@@ -8,7 +8,7 @@ from elgm.domains import DOMAINS
 from elgm.effects.base import Layout, Slot
 from elgm.effects.fixed import Linear
 from elgm.engine.tracing.traced import Alike
-from elgm.expressions import Expression, compute
+from elgm.expressions import Column, Expression, compute, leaves
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.base import varies_by_row
 from elgm.likelihoods.thresholds import Thresholds
@@ -70,10 +70,13 @@ class Binding:
         structure = self.structure
         for name, effect in structure.effects.items():
             if isinstance(effect, Linear) and effect.columns is None:
-                for one in structure.likelihoods.values():
-                    if one.response is not None and one.table in structure.effect_tables[name]:
+                for own, one in structure.likelihoods.items():
+                    given = [structure.arguments[own][argument] for argument in one._observed_arguments]
+                    read = [leaf.name for term in given for leaf in leaves(term) if isinstance(leaf, Column)]
+                    response = next(iter(read), None) if one.response is None else one.response
+                    if response is not None and one.table in structure.effect_tables[name]:
                         raise ValueError(
-                            f"Linear() takes every column, and so also the response {one.response!r}. List the columns."
+                            f"Linear() takes every column, and so also the response {response!r}. List the columns."
                         )
 
     def _find_hypers(self) -> None:

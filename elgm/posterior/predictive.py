@@ -85,10 +85,13 @@ class Predictive:
         return Evaluator.of_arguments(self.posterior.binding, self.posterior.binding.tables, self.name)
 
     def _simulate(self, draws: Floats, arguments: Values, rng: np.random.Generator) -> Floats:
-        try:
-            return self._apply(lambda **own: self.likelihood.sample(rng, **own), draws, arguments, rng)
-        except ValueError as error:
-            raise out_of_range(self.name) from error
+        def sample(**own: Floats) -> Floats:
+            try:
+                return self.likelihood.sample(rng, **own)
+            except ValueError as error:
+                raise out_of_range(self.name) from error
+
+        return self._apply(sample, draws, arguments, rng)
 
     def _apply(self, method: Callable[..., Floats], draws: Floats, values: Values, rng: np.random.Generator) -> Floats:
         """Call one of the likelihood's methods. Cox's also take a baseline, which comes from the training rows."""

@@ -169,6 +169,8 @@ def test_coxs_draws_follow_breslows_baseline_and_need_no_event_column():
     surviving = np.cumprod((1 + np.exp(0.5) / at_risk) ** -deaths)
     np.testing.assert_allclose((draws > times).mean(axis=0), surviving, atol=0.02)
     assert draws.max() <= TIMES.max()
+    with pytest.raises(ValueError, match="Centre the covariates"):
+        fit(CoxPH(exp(Linear("x"))), TIMES, X.assign(x=X["x"] + 1e4)).sample_response(X[:1])
 
 
 def test_coxs_rows_have_no_pointwise_criteria():
