@@ -20,15 +20,15 @@ def write_case(folder: Path, path: Path) -> tuple[str, CheckReport]:
     if os.path.lexists(path):
         raise exists
     found = find_inputs(folder)
-    choices = choose_options(found)
-    text = case_text(found, choices, path.parent)
+    plan = choose_options(found)
+    text = case_text(found, plan, path.parent)
     try:
         _create(path, text)
     except FileExistsError:
         raise exists from None
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Name another file with --out.") from error
-    return summary(found, choices), check_case(path)
+    return summary(found, plan), check_case(path)
 
 
 def _create(path: Path, text: str) -> None:

@@ -2,17 +2,19 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
 from naomi.init.recognition import roles_of
+from naomi.init.surveys import newest_of_prevalence, surveys_in
 from naomi.inputs.case import OPTIONAL_ROLES, ROLES
 from naomi.inputs.map_files import companions
 from naomi.inputs.pjnz.tagged import version_number
-from naomi.inputs.problems import InputError, Problems, listed
+from naomi.inputs.problems import InputError, listed
+from naomi.inputs.quarters import quarter_index
 from naomi.inputs.reading import read_input
 
 MAX_FILES = 500
@@ -72,6 +74,8 @@ def _recognise(folder: Path) -> tuple[dict[str, list[Path]], dict[Path, str]]:
             roles, why = roles_of(path), "it is not one of the inputs."
         except InputError as error:
             roles, why = [], str(error).removeprefix(f"{path.name}: ")
+        if roles and not re.fullmatch(r"[^\x00-\x1f\\\ud800-\udfff]*", path.relative_to(folder).as_posix()):
+            roles, why = [], "its name cannot be written in a case file. Rename it."
         for role in roles:
             paths[role].append(path)
         if not roles:
@@ -91,38 +95,46 @@ def _files(folder: Path) -> Iterator[Path]:
 
 
 def _with_map(folder: Path, path: Path, paths: dict[str, list[Path]]) -> Found:
-    areas = _read("areas", path, None)
+    areas = _read("areas", path, {})
     found = Found(folder, {"areas": areas}, {})
     for role in ROLES[1:]:
-        candidates = [_read(role, other, areas.frame) for other in paths[role]]
+        candidates = [_read(role, other, found.frames) for other in paths[role]]
         candidates.sort(key=lambda one: _merit(one, path), reverse=True)
         if candidates:
             found.chosen[role], *found.rivals[role] = candidates
     return found
 
 
-def _read(role: str, path: Path, areas: pd.DataFrame | None) -> Candidate:
-    problems = Problems()
-    frame = None
-    with problems.gather():
-        frame = read_input(role, path, path.name, areas)
-    if role == "spectrum" and frame is not None and areas is not None:
-        codes = set(areas.loc[areas["area_level"] == areas["area_level"].max(), "spectrum_region_code"].dropna())
-        if not codes & set(frame["spectrum_region_code"]):
-            return Candidate(
-                path, None, [f"{path.name}: it lacks the map's regions, {listed(map(int, sorted(codes)))}."]
-            )
-    return Candidate(path, frame, problems)
+def _read(role: str, path: Path, others: Mapping[str, pd.DataFrame]) -> Candidate:
+    try:
+        frame = read_input(role, path, path.name, others.get("areas"))
+    except InputError as error:
+        return Candidate(path, None, error.problems)
+    mismatch = _spectrum_mismatch(frame, others) if role == "spectrum" else ""
+    return Candidate(path, None, [f"{path.name}: {mismatch}"]) if mismatch else Candidate(path, frame, [])
+
+
+def _spectrum_mismatch(spectrum: pd.DataFrame, others: Mapping[str, pd.DataFrame]) -> str:
+    if (areas := others.get("areas")) is not None:
+        codes = set(areas.loc[~areas["area_id"].isin(areas["parent_area_id"]), "spectrum_region_code"].dropna())
+        if lacking := sorted(codes - set(spectrum["spectrum_region_code"])):
+            return f"it has no region with the map's spectrum_region_code {listed(map(int, lacking))}."
+    survey = newest_of_prevalence(others["survey"]) if "survey" in others else None
+    times = 4 * spectrum["year"] + spectrum["quarter"]
+    if survey and survey.is_dated and not times.min() <= survey.time <= times.max():
+        return f"its years do not cover the survey {survey.id}."
+    return ""
 
 
 def _merit(one: Candidate, areas: Path) -> tuple[float, ...]:
     """A sound file, then one beside the map, then the newest Spectrum, the latest data and the most rows."""
-    frame = one.frame
-    if frame is None:
-        return (False,)
-    version = max((version_number(text) or 0 for text in frame.attrs.get("spectrum_versions", [])), default=0)
-    dates = [frame[name] for name in ("year", "calendar_quarter", "survey_mid_calendar_quarter") if name in frame]
-    latest = (
-        max((int(re.sub(r"\D", "", str(date)) or 0) for date in dates[0].dropna().unique()), default=0) if dates else 0
-    )
-    return True, one.path.parent == areas.parent, version, latest, len(frame)
+    if one.frame is None:
+        return False, one.path.parent == areas.parent
+    version = max((version_number(text) or 0 for text in one.frame.attrs.get("spectrum_versions", [])), default=0)
+    return True, one.path.parent == areas.parent, version, _latest(one.frame), len(one.frame)
+
+
+def _latest(frame: pd.DataFrame) -> int:
+    if "survey_id" in frame:
+        return max((survey.time for survey in surveys_in(frame)), default=0)
+    return int(frame["year"].max()) if "year" in frame else quarter_index(frame["calendar_quarter"].max())
