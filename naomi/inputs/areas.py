@@ -130,7 +130,7 @@ def _geometries(features: Features, table: Table) -> np.ndarray:
         wrong,
         lambda i: (
             f"{place(table.source, i + 1, 'geometry')}: the boundary of {table.frame['area_id'].iloc[i]} is not a "
-            "Polygon or MultiPolygon with finite coordinates. Export it again."
+            "Polygon or MultiPolygon with finite coordinates of a likely size. Export it again."
         ),
     )
     shapes = to_degrees(shapes, features.crs)

@@ -12,6 +12,7 @@ from naomi.inputs.formats import format_name
 from naomi.inputs.problems import InputError
 
 MAX_AREAS = 50_000
+_FARTHEST = 1e10  # beyond any place in metres or feet. GDAL may never finish converting a coordinate far above it
 MAP_FORMATS = "Give the areas as GeoJSON, a shapefile or a GeoPackage."
 
 
@@ -90,8 +91,8 @@ def _polygon(rings: list) -> shapely.Polygon | None:
     if not rings or len(rings[0]) < 3:
         return None
     points = [_in_the_plane(ring) for ring in rings if len(ring) >= 3]
-    if not all(np.isfinite(ring).all() for ring in points):
-        raise ValueError("a coordinate is not finite")
+    if not all((np.abs(ring) < _FARTHEST).all() for ring in points):
+        raise ValueError("a coordinate is not on Earth")
     return shapely.Polygon(points[0], points[1:])
 
 

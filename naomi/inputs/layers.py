@@ -40,6 +40,8 @@ def read_shapefile(parts: Mapping[str, bytes], source: str) -> Features:
     """`parts` holds the content of each file, by its ending."""
     _require_whole(parts, source)
     is_stated = bool(parts.get(".cpg", b"").strip()) or parts[".dbf"][29] not in _UNSTATED_ENCODINGS
+    if ".prj" in parts:  # a projection's name may have accents, which GDAL needs in UTF-8
+        parts = {**parts, ".prj": decode(parts[".prj"], f"{source}, its .prj file", "Export the map again.").encode()}
     with _on_disk(parts, source) as folder:
         features = _read_layer(folder / "map.shp", source, encoding=None if is_stated else "ISO-8859-1")
     if not is_stated:

@@ -41,7 +41,7 @@ def save(areas, path, columns=COLUMNS, crs="EPSG:4326", **options):
     shapes = areas["geometry"].to_numpy()
     shapes = shapely.transform(shapes, mercator) if crs == "EPSG:3857" else shapes
     fields = [areas[name].to_numpy() for name in columns]
-    pyogrio.raw.write(path, shapely.to_wkb(shapes), fields, columns, geometry_type="Unknown", crs=crs, **options)
+    pyogrio.raw.write(path, shapely.to_wkb(shapes), fields, columns, crs=crs, **{"geometry_type": "Unknown"} | options)
     return path
 
 
@@ -140,6 +140,19 @@ def test_limits_and_faults_are_as_for_geojson(name, small, tmp_path, monkeypatch
     assert_mentions(refusal(save(points, tmp_path / name)), f"{name}, row 1, column geometry", "not a Polygon")
     monkeypatch.setattr(geojson, "MAX_AREAS", 8)
     assert "9 areas, over the limit" in refusal(tmp_path / name)
+
+
+def test_a_projection_with_an_accent_in_its_name_and_an_area_with_no_shape(small, tmp_path):
+    areas = small.assign(geometry=[None, *small["geometry"][1:]])
+    projection = save(areas, tmp_path / "a.shp", crs="EPSG:3857", geometry_type="Polygon").with_suffix(".prj")
+    projection.write_bytes(projection.read_bytes().replace(b"WGS_1984_Web", "Côte".encode("cp1252"), 1))
+    first, second, *_ = read_areas(tmp_path / "a.shp")["geometry"]
+    assert (first, second.bounds) == (None, pytest.approx((0, 0, 2, 1), abs=1e-9))
+
+
+def test_a_wild_coordinate_is_refused_before_it_is_converted(small, tmp_path):
+    wild = small[:1].assign(geometry=[shapely.box(0, 0, 1e200, 1)])
+    assert "row 1, column geometry" in refusal(save(wild, tmp_path / "a.shp", crs="EPSG:3857"))
 
 
 def test_the_record_covers_every_part_of_a_shapefile(small, tmp_path):
