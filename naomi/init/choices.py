@@ -105,7 +105,7 @@ def _quarter(frames: Frames, survey: Survey) -> Choice:
 def _surveys(rows: pd.DataFrame, newest: Survey) -> Choices:
     near = [one for one in surveys_in(rows) if one.time and abs(one.time - newest.time) <= _NEAR_QUARTERS]
     others = [one.id for one in near if one != newest and "prevalence" in one.indicators]
-    hint = f" Made within a year of it, and so fit to add: {listed(others)}." * bool(others)
+    hint = f" Made within a year of it, and so worth adding: {listed(others)}." * bool(others)
     choices = {"survey_prevalence": Choice([newest.id], f"The newest survey of prevalence.{hint}")}
     for option, (indicator, words) in _OTHER_INDICATORS.items():
         if source := next((one for one in [newest, *near] if indicator in one.indicators), None):

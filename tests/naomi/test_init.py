@@ -55,7 +55,7 @@ def test_malawi_under_names_that_say_nothing_gives_a_full_case(init, tmp_path):
     }
     assert {name: options[name] for name in expected} == expected
     assert options["anc_clients_year2_num_months"] < 12  # 2018 has three quarters of data
-    assert_mentions(text, "The full model", "fit to add: DEMO2015DHS", "A GUESS: 2018 has", "No problems")
+    assert_mentions(text, "The full model", "worth adding: DEMO2015DHS", "A GUESS: 2018 has", "No problems")
 
 
 def test_a_shapefile_a_workbook_of_tables_and_other_peoples_files(init, tmp_path):

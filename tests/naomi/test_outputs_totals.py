@@ -43,5 +43,5 @@ def test_a_survey_fitted_years_late_is_far_from_spectrum():
     info = summarise(fit, 200).info
     check = next(check for check in info["assessment"]["checks"] if check["key"] == "spectrum_differs")
     year = inputs.spectrum.groupby("year")["hivpop"].sum()
-    assert check["values"]["spectrum"] == pytest.approx((year[2018] * year[2019]) ** 0.5, rel=0.02)
+    assert check["values"]["spectrum"] == pytest.approx((year[2018] * year[2019]) ** 0.5, rel=1e-3)
     assert (check["status"], info["assessment"]["status"]) == ("care", "care")

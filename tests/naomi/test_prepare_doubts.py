@@ -12,8 +12,6 @@ from tests.naomi import small_country as country
 from tests.naomi.small_country import assert_mentions, edited, prepare, refusal
 from tests.shared import shared_path
 
-DEDZA = "MWI_4_16_demo"
-
 
 @cache
 def case(name="malawi"):
@@ -26,45 +24,54 @@ def warnings(options=None, name="malawi", **frames):
     return naomi.Prepare(**usual | (options or {})).transform(replace(inputs, **frames))["warnings"]["message"].tolist()
 
 
-def scaled(role, column, factor, query):
-    frame = getattr(case()[0], role).copy()
-    frame.loc[frame.eval(query.replace("Dedza", f"area_id == '{DEDZA}'")), column] *= factor
-    return {role: frame}
+ANC_POSITIVE = ["anc_known_pos", "anc_tested_pos", "anc_already_art"]
+ALL = "area_id != ''"
+# Each district gets one fault: a column is multiplied by a factor in some of its rows. Then come the words expected.
+LOCAL_FAULTS = {
+    "Dedza": ("art", "art_current", 0, ALL, ["art_current is 0", "has 0 against", "blank"]),
+    "Dowa": ("art", "art_current", 0, "calendar_quarter == 'CY2015Q4'", ["too fast", " 0 in CY2015Q4 (row"]),
+    "Ntcheu": ("art", "art_current", 0, "age_group == 'Y000_014'", ["art_current is 0"]),
+    "Chitipa": ("art", "art_current", 10, "calendar_quarter == 'CY2016Q4'", ["too fast", "CY2016Q4"]),
+    "Ntchisi": ("art", "art_current", 10, ALL, ["far from what the population"]),
+    "Balaka": ("art", "art_current", 0.1, ALL, ["far from what the population"]),
+    "Salima": ("anc", ANC_POSITIVE, 0, ALL, ["prevalence", "has 0"]),
+    "Karonga": ("anc", "anc_already_art", 0, ALL, ["anc_already_art is 0"]),
+    "Thyolo": ("anc", "anc_already_art", 0.1, "year == 2016", ["share already on ART", "in 2016"]),
+    "Mulanje": ("anc", "anc_tested", 10, "year == 2016", ["share of women with HIV", "in 2016"]),
+    "Mangochi": ("survey", "estimate", 0, "indicator == 'prevalence'", ["DEMO2016PHIA", "has 0"]),
+    "Likoma": ("survey", "n_eff_kish", 50, "survey_id == 'DEMO2015DHS'", ["larger than the population"]),
+    "Neno": ("population", "population", 0, ALL, ["population is 0"]),
+    "Rumphi": ("population", "population", 10, "calendar_quarter == 'CY2016Q2'", ["too fast"]),
+    "Nsanje": ("population", "population", 0, "age_group == 'Y020_024'", ["female 20-24, has 0"]),
+    "Mwanza": ("population", "population", 10, ALL, ["births", "Check the population"]),
+}
 
 
-@pytest.mark.parametrize(
-    ("role", "column", "factor", "query", "parts"),
-    [
-        ("art", "art_current", 0, "Dedza", ["art_current is 0", "Dedza", "has 0 against", "blank"]),
-        ("art", "art_current", 0, "Dedza and calendar_quarter == 'CY2015Q4'", ["Dedza", " 0 in CY2015Q4 (row"]),
-        ("art", "art_current", 0, "Dedza and age_group == 'Y000_014'", ["art_current is 0", "Dedza"]),
-        ("art", "art_current", 10, "Dedza and calendar_quarter == 'CY2016Q4'", ["too fast", "Dedza", "CY2016Q4"]),
-        ("art", "art_current", 10, "Dedza", ["far from what the population", "Dedza"]),
-        ("art", "art_current", 0.1, "Dedza", ["far from what the population", "Dedza"]),
-        ("art", "art_current", 0.7, "art_current > 0", ["add up to 428,", "Spectrum has 616,"]),
-        ("anc", ["anc_known_pos", "anc_tested_pos", "anc_already_art"], 0, "Dedza", ["prevalence", "Dedza", "has 0"]),
-        ("anc", "anc_already_art", 0, "Dedza", ["anc_already_art is 0", "Dedza"]),
-        ("anc", "anc_already_art", 0.1, "Dedza and year == 2016", ["share already on ART", "Dedza", "in 2016"]),
-        ("anc", "anc_tested", 10, "Dedza and year == 2016", ["share of women with HIV", "Dedza", "in 2016"]),
-        ("survey", "estimate", 0, "Dedza and indicator == 'prevalence'", ["DEMO2016PHIA", "Dedza", "has 0"]),
-        ("survey", "estimate", 0.01, "indicator == 'prevalence'", ["DEMO2016PHIA is 0.10% overall"]),
-        ("survey", "estimate", 0.01, "indicator == 'art_coverage'", ["ART coverage in DEMO2016PHIA"]),
-        ("survey", "estimate", 100, "indicator == 'recent_infected'", ["are recent", "0.005 for 0.5%"]),
-        ("survey", "n_eff_kish", 1e4, "Dedza", ["larger than the population", "Dedza"]),
-        ("population", "population", 0, "Dedza", ["population is 0 in Dedza"]),
-        ("population", "population", 10, "Dedza and calendar_quarter == 'CY2016Q2'", ["too fast", "Dedza"]),
-        ("population", "population", 0, "Dedza and age_group == 'Y020_024'", ["Dedza", "female 20-24, has 0"]),
-    ],
-)
-def test_a_wrong_value_is_warned_of(role, column, factor, query, parts):
-    source = case()[0].sources[role]
-    found = [message for message in warnings(**scaled(role, column, factor, query)) if message.startswith(source)]
-    assert any(all(part in message for part in parts) for message in found), found
+@cache
+def local_warnings():
+    inputs = case()[0]
+    ids = inputs.areas.query("area_level == 4").set_index("area_name")["area_id"]
+    frames = {role: getattr(inputs, role).copy() for role in ("art", "anc", "survey", "population")}
+    for district, (role, column, factor, query, _) in LOCAL_FAULTS.items():
+        frames[role].loc[frames[role].eval(f"area_id == '{ids[district]}' and {query}"), column] *= factor
+    return warnings(**frames)
 
 
-def test_a_population_wrong_at_every_date_shows_against_the_births():
-    assert any(
-        "births" in text and "Dedza" in text for text in warnings(**scaled("population", "population", 10, "Dedza"))
+@pytest.mark.parametrize("district", LOCAL_FAULTS)
+def test_a_wrong_value_in_one_district(district):
+    role, *_, parts = LOCAL_FAULTS[district]
+    source = case()[0].sources["anc" if "births" in parts else role]
+    found = local_warnings()
+    assert any(all(part in message for part in [source, f"{district} (", *parts]) for message in found), found
+
+
+def test_wrong_values_in_the_whole_country():
+    art, survey = case()[0].art, case()[0].survey
+    found = warnings(
+        art=art.assign(art_current=0.7 * art["art_current"]), survey=survey.eval("estimate = estimate / 100")
+    )
+    assert_mentions(
+        "\n".join(found), "add up to 428,", "Spectrum has 616,", "DEMO2016PHIA is 0.10% overall", "ART coverage in"
     )
 
 
@@ -115,6 +122,7 @@ def test_a_year_that_contradicts_its_quarter_is_refused(tmp_path):
         ("anc", {"calendar_quarter": "2016Q4"}, ["row 2, column calendar_quarter", "year 2015", "4 rows"]),
         ("population", {"year": 2018}, ["column year: '2018'", "CY2016Q4"]),
         ("anc", {"area_name": "region d3"}, ["is the name of D3, but the row is used for D1"]),
+        ("survey", {"estimate": country.survey()["estimate"].replace(0.03125, 0.9)}, ["are recent", "0.005 for 0.5%"]),
         ("survey", {"res_type": "urban"}, ["column res_type: 'urban'"]),
         ("survey", {"n_observations": 20}, ["column n_eff_kish: '40.5' for D1", "the 20 in n_observations"]),
     ],
