@@ -105,6 +105,8 @@ install_all() {
     say "Installing the Python packages (a few minutes the first time)"
     # An older numba has wheels where the newest has none, and pip would otherwise try to build that from source.
     pip_install --prefer-binary --editable '.[dev]'
+    # pip does not do this for an editable install, and Python may be set never to save what it compiles.
+    .venv/bin/python -m compileall -q elgm naomi
     if install_cholmod; then return 0; fi
     say "CHOLMOD could not be built (see .venv/cholmod.log), so elgm's own solver will be used."
     say "For CHOLMOD, run this script again after: $(solver_advice)"

@@ -176,8 +176,8 @@ def _require_columns(sheet: Sheet, schema: Schema) -> None:
 
 
 def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
-    """The whole column at once, if every cell is empty or written as a program would write it."""
-    texts = cells.tolist()
+    """The whole column at once, if every cell is empty, R's NA, or written as a program would write it."""
+    texts = ["" if cell == "NA" else cell for cell in cells.tolist()]
     with suppress(TypeError, ValueError):
         if not "".join(texts).encode().translate(None, _PLAIN_CHARACTERS):
             return np.array([float(text) if text else np.nan for text in texts])
