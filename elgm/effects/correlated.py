@@ -18,9 +18,12 @@ from elgm.engine.tracing.traced import Array, Numeric
 from elgm.expressions import Expression
 from elgm.hyperparameters import PriorOrNumber
 from elgm.maths import normal_log_density
-from elgm.priors import Beta, HalfNormal, Prior
+from elgm.priors import Beta, Flat, HalfNormal, Prior
 from elgm.tables import Table
 from elgm.validation import brief, is_number
+
+# In standard deviations of a column. From there, uncorrelated levels and slopes show as a correlation of 0.99.
+_FARTHEST_ZERO = 7.0
 
 
 class LKJ(Prior):
@@ -49,6 +52,7 @@ class _Groups(Layout):
     groups: Layout
     terms: pd.Index
     units: Floats
+    offsets: Floats  # Each term's mean, in typical changes of it.
     covariates: list[Covariate] = field(default_factory=list)
 
 
@@ -107,12 +111,15 @@ class Correlated(Effect):
         if terms.empty:
             raise ValueError(f"{self!r} has no term. Give it a slope or an intercept.")
         design = sparse.vstack([self._terms(covariates, table) for table in tables])
-        units = unit / typical_changes(design)
+        changes = typical_changes(design)
+        units, offsets = unit / changes, abs(design.mean(axis=0)) / changes
         if self.intercept:  # Far from its zero, a slope takes a large intercept to cancel.
-            units[0] = max(units * abs(design.mean(axis=0)))
+            units[0] = unit * offsets.max()
         groups = super()._lay_out_levels(tables, unit)
         levels = pd.RangeIndex(groups.size * len(terms))
-        return _Groups(levels, unit=unit, groups=groups, terms=terms, units=units, covariates=covariates)
+        return _Groups(
+            levels, unit=unit, groups=groups, terms=terms, units=units, offsets=offsets, covariates=covariates
+        )
 
     def _terms(self, covariates: list[Covariate], table: Table) -> sparse.csr_array:
         ones = np.ones((len(table), int(bool(self.intercept))))
@@ -168,6 +175,15 @@ class Correlated(Effect):
         if isinstance(given, Expression) and size > 2:
             raise ValueError(f"{terms} have several correlations, so give a prior or numbers, not {brief(given)}.")
         return dict.fromkeys(pairs, given)  # type: ignore[arg-type]
+
+    def _doubts(self, name: str, layout: Layout, hyperparameters: dict[str, float]) -> list[str]:
+        assert isinstance(layout, _Groups)
+        if not self.intercept or isinstance(self.correlation, Flat) or layout.offsets.max() < _FARTHEST_ZERO:
+            return []
+        return [
+            f"The zero of {layout.terms[layout.offsets.argmax()]} is far outside its values. So {name}'s slopes can "
+            "only vary if their correlation with its intercepts is nearly perfect, which the prior resists. Centre it."
+        ]
 
     def _log_prior(self, parts: Array, layout: Layout, hyperparameters: dict[str, Array]) -> Array:
         assert isinstance(layout, _Groups)

@@ -1,5 +1,6 @@
 """The Matérn field on a mesh (Lindgren, Rue and Lindström 2011), and the prior for its range."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -20,6 +21,9 @@ from elgm.matrices import log_determinant, times
 from elgm.priors import Prior
 from elgm.tables import Table, refuse
 from elgm.validation import brief
+
+# In squares of the usual edge: five times the usual triangle.
+_COARSE_AREA = 2.5
 
 
 class PCRange(Prior):
@@ -122,6 +126,12 @@ class Matern(OverPlaces):
         if (triangles < 0).any():
             fault = "is outside the mesh. Check its units, or fit with a `mesh=Mesh.around(points)` that includes it"
             refuse(triangles < 0, pd.Series(points.tolist(), table.rows), table.describe(tuple(self.columns)), fault)
+        if self.mesh is None and (coarse := layout.mesh._areas[triangles] > _COARSE_AREA * layout.edge**2).any():
+            warnings.warn(
+                f"Row {table.rows[coarse].tolist()[0]!r} lies well outside the data, where the default mesh is coarse "
+                "and may understate the sd. Fit with a `mesh=Mesh.around(points)` that includes it.",
+                stacklevel=2,
+            )
         entries = weights.ravel(), layout.mesh.triangles[triangles].ravel(), 3 * np.arange(len(points) + 1)
         return sparse.csr_array(entries, (len(points), len(layout.levels)))
 
@@ -159,6 +169,11 @@ class Matern(OverPlaces):
 
     def _doubts(self, name: str, layout: Layout, hyperparameters: dict[str, float]) -> list[str]:
         assert isinstance(layout, _OnMesh)
+        if self.mesh is None and hyperparameters["range"] > 1.5 * layout.extent:
+            return [
+                f"The range of {name} reaches past the default mesh, whose boundary then inflates the variance, so that "
+                f"sigma is too small. Pass mesh=Mesh.around(points, margin={2 * hyperparameters['range']:.2g})."
+            ]
         # A mesh of the user's own defines their model, so it is questioned only if it cannot resolve the range at all.
         if (found := hyperparameters["range"]) > layout.edge * (2.5 if self.mesh is None else 1.0):
             return []

@@ -40,6 +40,7 @@ from tests.elgm.test_blocks import (
     scaled,
     summing_to_zero,
 )
+from tests.zoo.scoring import table
 
 RNG = np.random.default_rng(0)
 SIGMA = 0.7
@@ -158,8 +159,8 @@ CASES = {
 }
 
 
-def fitted(effect, table=X, y=Y, sigma=0.5):
-    return EmpiricalBayes(Model(Gaussian(effect, sigma)), random_state=0).fit(table, y)
+def fitted(effect, rows=X, y=Y, sigma=0.5):
+    return EmpiricalBayes(Model(Gaussian(effect, sigma)), random_state=0).fit(rows, y)
 
 
 @pytest.mark.parametrize("replicated", [False, True])
@@ -226,27 +227,45 @@ def test_a_smooth_of_a_skewed_column_has_a_normalised_sparse_prior(knots):
 def test_space_by_time_is_sparse(time):
     entries = []
     for side, years in ((4, 8), (8, 32)):
-        table = pd.DataFrame({"node": np.repeat(range(side**2), years), "t": np.tile(range(years), side**2)})
-        binding = bind(Model(Gaussian(Separable(ICAR("node", lattice(side)), time))), table, np.zeros(len(table)))
-        entries.append(len(compile_problem(binding, "scipy").objective.analysis.row) / len(table))
+        rows = pd.DataFrame({"node": np.repeat(range(side**2), years), "t": np.tile(range(years), side**2)})
+        binding = bind(Model(Gaussian(Separable(ICAR("node", lattice(side)), time))), rows, np.zeros(len(rows)))
+        entries.append(len(compile_problem(binding, "scipy").objective.analysis.row) / len(rows))
     assert entries[1] < 3 * entries[0]  # Dense along either factor, it would be 4 times.
 
 
 def test_the_default_mesh_gives_the_matern_covariance():
     points = RNG.uniform(size=(400, 2)) * [300, 200] + [5e5, 8e6]
     middle = points.mean(axis=0)
-    table = pd.DataFrame(np.vstack([middle, points]), columns=PAIR)
+    rows = pd.DataFrame(np.vstack([middle, points]), columns=PAIR)
     # One exact observation at the middle, whose effect elsewhere is the correlation with it.
-    field = Matern(PAIR, Mesh.around(table[::-1][["y", "x"]]), sigma=2.0, range=80.0)
-    mean, sd = fitted(field, table[:1], [1.0], 1e-3).predict(table[1:], return_std=True, n_draws=4000)
+    field = Matern(PAIR, Mesh.around(rows[::-1][["y", "x"]]), sigma=2.0, range=80.0)
+    mean, sd = fitted(field, rows[:1], [1.0], 1e-3).predict(rows[1:], return_std=True, n_draws=4000)
     distance = 8**0.5 / 80 * np.linalg.norm(points - middle, axis=1)
     assert abs(mean - distance * special.k1(distance)).max() < 0.04
     np.testing.assert_allclose(sd[distance > 3], 2.0, rtol=0.08)
 
 
-def test_a_coarse_mesh_is_reported():
-    with pytest.warns(ConvergenceWarning, match="mesh of field is too coarse.*max_edge=0.0033"):
-        fitted(Matern(PAIR, range=0.01, sigma=1.0))
+@pytest.mark.parametrize("reach, doubt", [(0.01, "too coarse.*max_edge=0.0033"), (5.0, "past the default mesh.*=10")])
+def test_a_mesh_that_does_not_suit_the_range_is_reported(reach, doubt):
+    with pytest.warns(ConvergenceWarning, match=doubt):
+        fit = fitted(Matern(PAIR, range=reach, sigma=1.0))
+    with pytest.warns(UserWarning, match="Row 1 lies well outside the data"):
+        fit.predict({"x": [0.5, 1.4], "y": [0.5, 0.5]}, n_draws=10)
+
+
+def test_a_slope_far_from_its_zero_is_reported():
+    with pytest.warns(ConvergenceWarning, match="zero of t is far outside.*Centre it"):
+        fitted(Correlated("site", ["x", "t"]), X.assign(t=X["t"] + 2000))
+
+
+def test_three_terms_equal_glmmtmbs():
+    """glmmTMB 1.1.5 gave these for `reaction ~ days + days2 + (days + days2 | subject)`, with REML."""
+    data, flat = table("sleepstudy").eval("days2 = days ** 2"), elgm.Flat()
+    eta = elgm.Formula("days + days2", flat) + Correlated("subject", ["days", "days2"], sigma=flat, correlation=flat)
+    fit = fitted(eta, data, data["reaction"], flat)
+    assert fit.log_laplace_ == pytest.approx(-864.63556, abs=1e-4)
+    expected = [28.3755, 14.6055, 1.4601, -0.411, 0.455, -0.910, 22.7631]
+    np.testing.assert_allclose(fit.hyperparameters_, expected, atol=2e-3)
 
 
 def test_the_range_prior_has_its_tail_probability():
@@ -267,16 +286,16 @@ def test_under_lkj_every_correlation_has_one_distribution():
 @pytest.fixture(scope="module")
 def three_terms():
     rng = np.random.default_rng(1)
-    table = pd.DataFrame({"site": np.arange(1200) // 8, "x": rng.normal(size=1200), "t": rng.normal(size=1200)})
+    rows = pd.DataFrame({"site": np.arange(1200) // 8, "x": rng.normal(size=1200), "t": rng.normal(size=1200)})
     effects = rng.multivariate_normal(np.zeros(3), CORRELATIONS, 150)
-    y = (effects[table["site"]] * np.column_stack([np.ones(1200), table[["x", "t"]]])).sum(axis=1)
-    return fitted(Correlated("site", ["x", "t"]), table, y + rng.normal(0, 0.05, 1200), 0.05), np.corrcoef(effects.T)
+    y = (effects[rows["site"]] * np.column_stack([np.ones(1200), rows[["x", "t"]]])).sum(axis=1)
+    return fitted(Correlated("site", ["x", "t"]), rows, y + rng.normal(0, 0.05, 1200), 0.05), np.corrcoef(effects.T)
 
 
 def test_three_terms_report_correlations_and_not_partial_ones(three_terms):
     (fit, observed), name = three_terms, "site.correlation[x,t]"
-    row = fit.summary().loc[name]
-    for value in (fit.hyperparameters_[name], row["mode"], row["mean"]):
+    row, marginal = fit.summary().loc[name], elgm.marginals.hyperparameter_marginals(fit, name)[name]
+    for value in (fit.hyperparameters_[name], row["mode"], row["mean"], marginal.mean):
         assert value == pytest.approx(observed[1, 2], abs=0.025)
     assert row["sd"] == pytest.approx((1 - observed[1, 2] ** 2) / 150**0.5, rel=0.1)
     assert "site.logit_partial_correlation[x,t]" in fit.summary(scale="unconstrained").index
