@@ -171,7 +171,7 @@ class Matern(OverPlaces):
         assert isinstance(layout, _OnMesh)
         if self.mesh is None and hyperparameters["range"] > 1.5 * layout.extent:
             return [
-                f"The range of {name} reaches past the default mesh, whose boundary then inflates the variance, so that "
+                f"The range of {name} reaches past the default mesh, whose boundary inflates the variance, so that "
                 f"sigma is too small. Pass mesh=Mesh.around(points, margin={2 * hyperparameters['range']:.2g})."
             ]
         # A mesh of the user's own defines their model, so it is questioned only if it cannot resolve the range at all.

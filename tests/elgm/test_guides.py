@@ -36,6 +36,14 @@ def test_the_modelling_guide():
     assert isinstance(names["search"].best_params_["fit__model__clinic__sigma"], elgm.PCSigma)
 
 
+def test_the_guide_to_effects():
+    names = run("effects.md")
+    assert_covers(names["fixed"], {"arm[T.old]": 0.5, "I(east ** 2)": 0.02})
+    assert names["varying"].hyperparameters_["zone.correlation"] < -0.9
+    for name in ("curves", "mapped", "moving"):
+        assert names[name].hyperparameters_["gaussian.sigma"] == pytest.approx(0.3, abs=0.04)
+
+
 def test_the_guide_to_likelihoods():
     names = run("likelihoods.md")
     for name in ("inflated", "graded", "survival", "normal"):
