@@ -5,10 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from naomi.outputs.definitions import GROUPS, SAME_AS, Estimates, Totals
+from naomi.outputs.definitions import GROUPS, SAME_AS, SUM_TO_ANC_GROUPS, SUM_TO_GROUPS, Estimates, is_anc
 from naomi.outputs.districts import NEGLIGIBLE, DistrictCounts
-from naomi.outputs.summaries import SUMMARIES, summarise_constants, summarise_rows
+from naomi.outputs.groups import make_recipe, shares_above, summarise_groups
+from naomi.outputs.summaries import SUMMARIES, summarise_rows
 
 Members = Sequence[tuple[int, ...]]
 
@@ -16,10 +18,18 @@ Members = Sequence[tuple[int, ...]]
 def summarise_areas(counts: DistrictCounts, members: Members, names: Sequence[str], n_threads: int = 1) -> Estimates:
     """The six summaries of these indicators, in each area."""
 
-    def summarise(area: int, totals: Totals) -> dict[str, np.ndarray]:
-        return {name: _summarise(totals[name]) for name in names if name not in SAME_AS}
+    def summarise(kind: list[str], summing: sparse.csr_array) -> Estimates:
+        needed, recipe = make_recipe(kind, summing)
+        summaries = _for_each_area(
+            lambda area: summarise_groups(counts.in_area(members[area], needed), recipe), members, n_threads
+        )
+        summaries[np.abs(summaries) < NEGLIGIBLE] = 0.0
+        return dict(zip(kind, summaries.swapaxes(0, 1), strict=True))
 
-    estimates = _for_each_area(summarise, counts, members, n_threads)
+    estimates: Estimates = {}
+    for from_anc, summing in (False, SUM_TO_GROUPS), (True, SUM_TO_ANC_GROUPS):
+        if kind := [name for name in names if is_anc(name) == from_anc and name not in SAME_AS]:
+            estimates |= summarise(kind, summing)
     return {name: estimates[SAME_AS.get(name, name)] for name in names}
 
 
@@ -27,15 +37,17 @@ def exceedance(
     counts: DistrictCounts, members: Members, thresholds: Mapping[str, np.ndarray], n_threads: int = 1
 ) -> dict[str, np.ndarray]:
     """The share of draws above each threshold. Both are arrays with the axes area, threshold and group."""
-    by_area = {
-        name: np.broadcast_to(own, (len(members), own.shape[1], len(GROUPS))) for name, own in thresholds.items()
-    }
-
-    def shares(area: int, totals: Totals) -> dict[str, np.ndarray]:
-        above = {name: totals[name][:, :-1] > own[area][..., None] for name, own in by_area.items()}
-        return {name: own.sum(axis=-1, dtype=np.int32) / own.shape[-1] for name, own in above.items()}
-
-    return _for_each_area(shares, counts, members, n_threads)
+    if not thresholds:
+        return {}
+    needed, recipe = make_recipe(list(thresholds), SUM_TO_GROUPS)
+    sizes = [own.shape[1] for own in thresholds.values()]
+    padded = np.ones((len(members), len(thresholds), max(sizes), len(GROUPS)))
+    for i, own in enumerate(thresholds.values()):
+        padded[:, i, : sizes[i]] = own
+    shares = _for_each_area(
+        lambda area: shares_above(counts.in_area(members[area], needed), recipe, padded[area]), members, n_threads
+    )
+    return {name: shares[:, i, : sizes[i]] for i, name in enumerate(thresholds)}
 
 
 def attendance_table(counts: DistrictCounts) -> pd.DataFrame:
@@ -52,27 +64,19 @@ def attendance_table(counts: DistrictCounts) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _summarise(rows: np.ndarray) -> np.ndarray:
-    summaries = summarise_constants(rows[:, 0]) if rows.shape[1] == 1 else summarise_rows(rows)
-    summaries[np.abs(summaries) < NEGLIGIBLE] = 0.0
-    return summaries
-
-
-def _for_each_area(
-    work: Callable[[int, Totals], dict[str, np.ndarray]], counts: DistrictCounts, members: Members, n_threads: int
-) -> dict[str, np.ndarray]:
-    """Each array that `work` returns, stacked over the areas."""
+def _for_each_area(work: Callable[[int], np.ndarray], members: Members, n_threads: int) -> np.ndarray:
+    """What `work` returns for the position of each area, stacked."""
     # An area that has just one child is the same as that child, so there is no need to do it twice.
     distinct = {districts: area for area, districts in enumerate(members)}
 
-    def one(districts: tuple[int, ...]) -> dict[str, np.ndarray]:
+    def quietly(area: int) -> np.ndarray:
         # The caller checks the finished table, where it can say which value is not finite.
         with np.errstate(all="ignore"):
-            return work(distinct[districts], counts.in_area(districts))
+            return work(area)
 
     pool = ThreadPoolExecutor(n_threads)
     try:
-        done = dict(zip(distinct, pool.map(one, distinct), strict=True))
+        done = dict(zip(distinct, pool.map(quietly, distinct.values()), strict=True))
     finally:
         pool.shutdown(cancel_futures=True)
-    return {name: np.array([done[districts][name] for districts in members]) for name in done[members[0]]}
+    return np.array([done[districts] for districts in members])

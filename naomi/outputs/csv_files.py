@@ -2,6 +2,9 @@
 
 import codecs
 import re
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import IO
 
@@ -27,13 +30,13 @@ def unescape_text(text: str) -> str:
     return text[1:] if text.startswith("'") and escape_text(text[1:]) == text else text
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
+def write_csv(table: pd.DataFrame, path: Path, n_threads: int = 1) -> None:
     """Write a table, with its text escaped and 12 significant digits. It is many times faster than `to_csv`."""
     with open(path, "wb") as file:
-        write_csv_to(table, file)
+        write_csv_to(table, file, n_threads=n_threads)
 
 
-def write_csv_to(table: pd.DataFrame, file: IO[bytes], mark_unicode: bool = True) -> None:
+def write_csv_to(table: pd.DataFrame, file: IO[bytes], mark_unicode: bool = True, n_threads: int = 1) -> None:
     """Write a table to an open file, a piece at a time."""
     header = ",".join(map(_cell, table)).encode() + b"\n"
     is_number = np.array([column.dtype.kind == "f" and not np.isinf(column).any() for _, column in table.items()])
@@ -54,12 +57,28 @@ def write_csv_to(table: pd.DataFrame, file: IO[bytes], mark_unicode: bool = True
     joined = bytearray().join(texts)
     starts = np.cumsum([0, *map(len, texts)])
     n_rows = max(1, _BUFFER_BYTES // row_length)
-    buffer = np.empty(n_rows * row_length, np.uint8)
+
+    def format_piece(first: int) -> np.ndarray:
+        block = np.stack([column[first : first + n_rows] for column in columns], dtype=float)
+        block += offsets
+        buffer = np.empty(block.shape[1] * row_length, np.uint8)
+        return buffer[: format_rows(block, is_number, np.frombuffer(joined, np.uint8), starts, buffer)]
+
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
     file.write(codecs.BOM_UTF8 + header if mark_unicode and not (header + joined).isascii() else header)
-    for first in range(0, len(table), n_rows):
-        block = np.stack([column[first : first + n_rows] for column in columns], dtype=float) + offsets
-        file.write(buffer[: format_rows(block, is_number, np.frombuffer(joined, np.uint8), starts, buffer)].data)
+    for piece in _in_order(format_piece, range(0, len(table), n_rows), n_threads):
+        file.write(piece.data)
+
+
+def _in_order(work: Callable[[int], np.ndarray], items: range, n_threads: int) -> Iterator[np.ndarray]:
+    """Like `map`, with a few results made ahead by threads."""
+    with ThreadPoolExecutor(n_threads) as pool:
+        ahead: deque[Future[np.ndarray]] = deque()
+        for item in items:
+            ahead.append(pool.submit(work, item))
+            if len(ahead) > n_threads:
+                yield ahead.popleft().result()
+        yield from (future.result() for future in ahead)
 
 
 def _coded(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

@@ -1,7 +1,6 @@
 """Compiled formatting of CSV rows. Python's own would take longer than the fit."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,8 +8,9 @@ from elgm import compiled
 
 LONGEST_NUMBER = len("-1.23456789012e-123")
 _DIGITS = 12
-# Numba compiles a function a second time for an argument that is a literal 0.
-_NOUGHT: Any = np.int64(0)
+_ONE, _TEN = np.uint64(1), np.uint64(10)
+_WIDEST = 170
+_POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-_WIDEST, _WIDEST + 1)])
 _COMMA, _NEWLINE, _MINUS, _PLUS, _POINT, _ZERO, _E = b",\n-+.0e"
 
 
@@ -22,16 +22,17 @@ def format_rows(
 
     A column that is not of numbers holds codes: code i stands for the bytes ``texts[starts[i]:starts[i + 1]]``.
     """
-    end = _NOUGHT
+    end = 0
     for row in range(columns.shape[1]):
         for column in range(len(columns)):
             if is_number[column]:
                 end = _put_number(columns[column, row], out, end)
             else:
                 code = int(columns[column, row])
-                for position in range(starts[code], starts[code + 1]):
-                    out[end] = texts[position]
-                    end += 1
+                first, length = np.uint64(starts[code]), starts[code + 1] - starts[code]
+                for offset in range(np.uint64(length)):
+                    out[np.uint64(end) + offset] = texts[first + offset]
+                end += length
             out[end] = _COMMA if column + 1 < len(columns) else _NEWLINE
             end += 1
     return end
@@ -55,7 +56,7 @@ def _put_number(value: float, out: np.ndarray, end: int) -> int:
         return _put_digits(digits, count - min(exponent, 0), count - 1 - exponent, out, end)
     end = _put_digits(digits, count, count - 1, out, end)
     out[end], out[end + 1] = _E, _MINUS if exponent < 0 else _PLUS
-    return _put_digits(abs(exponent), 2 if abs(exponent) < 100 else 3, _NOUGHT, out, end + 2)
+    return _put_digits(abs(exponent), 2 if abs(exponent) < 100 else 3, 0, out, end + 2)
 
 
 @compiled()
@@ -64,7 +65,8 @@ def _decimal(value: float) -> tuple[int, int, int]:
     exponent = math.floor(math.log10(value))
     shift = _DIGITS - 1 - exponent
     # In two steps, since one factor could overflow.
-    digits, count = int(value * 10.0 ** (shift // 2) * 10.0 ** (shift - shift // 2) + 0.5), _DIGITS
+    scaled = value * _POWERS_OF_TEN[shift // 2 + _WIDEST] * _POWERS_OF_TEN[shift - shift // 2 + _WIDEST]
+    digits, count = int(scaled + 0.5), _DIGITS
     if digits == 10**_DIGITS:
         digits, exponent = digits // 10, exponent + 1
     while digits % 10 == 0:
@@ -76,12 +78,13 @@ def _decimal(value: float) -> tuple[int, int, int]:
 def _put_digits(digits: int, count: int, decimals: int, out: np.ndarray, end: int) -> int:
     """Write `count` digits, padded with zeros on the left, with a point before the last `decimals`."""
     end += count + (decimals > 0)
-    position = end
+    # Unsigned, which spares each division a correction and each index a test.
+    position, rest = np.uint64(end), np.uint64(digits)
     for place in range(count):
-        position -= 1
+        position -= _ONE
         if place == decimals > 0:
             out[position] = _POINT
-            position -= 1
-        out[position] = _ZERO + digits % 10
-        digits //= 10
+            position -= _ONE
+        out[position] = np.uint64(_ZERO) + rest % _TEN
+        rest //= _TEN
     return end

@@ -1,12 +1,11 @@
 """Numbers of people in each district at each draw, and their sums over areas."""
 
-from collections.abc import Callable, Iterator
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from naomi.outputs.definitions import ANC_STRATA, STRATA, SUM_TO_ANC_GROUPS, SUM_TO_GROUPS, Totals, is_anc
+from naomi.outputs.definitions import ANC_STRATA, STRATA, is_anc
 from naomi.outputs.prior_only import hold_anc_effects, steady_clients
 from naomi.prepare.times import Tables, at, is_full
 
@@ -122,18 +121,18 @@ class DistrictCounts:
             return untreated * self._unaware[district]
         return self._counts[name][district]
 
-    def in_area(self, districts: tuple[int, ...]) -> Totals:
-        """The indicators of the area made of the districts at these positions, by group and draw."""
-
-        def count(name: str) -> np.ndarray:
+    def in_area(self, districts: tuple[int, ...], names: Sequence[str]) -> np.ndarray:
+        """Some counts, all from ANC or none, in the area made of the districts at these positions."""
+        totals = np.zeros((len(names), len(ANC_STRATA if is_anc(names[0]) else STRATA), self.attendance.shape[1]))
+        shares = self._shares_attending(districts) if _BY_ATTENDANCE.keys() & names else {}
+        for name, total in zip(names, totals, strict=True):
             if name in _BY_ATTENDANCE:
-                shares = self._shares_attending(districts).items()
-                parts = (self.of_district(_BY_ATTENDANCE[name], home) * share for home, share in shares)
+                for home, share in shares.items():
+                    total += self.of_district(_BY_ATTENDANCE[name], home) * share
             else:
-                parts = (self.of_district(name, district) for district in districts)
-            return (SUM_TO_ANC_GROUPS if is_anc(name) else SUM_TO_GROUPS) @ reduce(np.add, parts)
-
-        return Totals(count)
+                for district in districts:
+                    total += self.of_district(name, district)
+        return totals
 
     def _shares_attending(self, districts: tuple[int, ...]) -> dict[int, np.ndarray]:
         """For each district that sends people to these ones, the share of its residents that it sends."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import effective_n_jobs
 
 from naomi.inputs.problems import InputError
 from naomi.outputs.csv_files import unescape_text, write_csv
@@ -19,12 +20,14 @@ SAVED_FIT, DETAILS = "fit.elgm", "details.npz"
 _IN_DETAILS = ("art_attendance", "parameters", "fitted", "chances", "calibration", "beside_data", "boundaries")
 _PREPARED = "prepared "
 _ADDED_BY_THE_FOLDER = ("format_version", "command", "files", "record_digest")
+_MOST_THREADS = 4  # The disk keeps up with no more.
 _AGAIN = "Run `naomi fit` again."
 
 
 def write_results(results: Results, folder: Path) -> None:
     """Write the four CSV files, the draws and the other tables into a folder that exists."""
-    write_csv(results.indicators, folder / "indicators.csv")
+    n_threads = min(effective_n_jobs(results.info["options"].get("n_jobs")), _MOST_THREADS)
+    write_csv(results.indicators, folder / "indicators.csv", n_threads)
     write_csv(results.exceedance, folder / "exceedance.csv")
     write_csv(results.art_attendance, folder / "art_attendance.csv")
     write_csv(results.parameters, folder / "parameters.csv")

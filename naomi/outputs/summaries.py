@@ -1,12 +1,34 @@
 """The six summaries of a quantity, from its values at the draws and at the mode."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from elgm import compiled
 
 SUMMARIES = ["mean", "se", "median", "mode", "lower", "upper"]
+_MEAN, _SE, _MEDIAN, _MODE, _LOWER, _UPPER = range(len(SUMMARIES))
 _N_BINS = 256
 _REACH_IN_SDS = 3.0
+
+
+class Workspace(NamedTuple):
+    """For one thread. Quantile q lies `weights[q]` of the way between the draws of two ranks, at `ends[q]`."""
+
+    ranks: np.ndarray
+    ends: np.ndarray
+    weights: np.ndarray
+    bins: np.ndarray
+    counts: np.ndarray
+    kept: np.ndarray
+    kept_ranks: np.ndarray
+
+
+def new_workspace(n_draws: int) -> Workspace:
+    positions = np.array([0.025, 0.5, 0.975]) * (n_draws - 1)
+    ranks, ends = np.unique(np.array([np.floor(positions), np.ceil(positions)], np.int64).T, return_inverse=True)
+    bins, counts, kept = np.empty(n_draws, np.uint8), np.empty(_N_BINS, np.int64), np.empty(n_draws)
+    return Workspace(ranks, ends.reshape(3, 2).copy(), positions % 1, bins, counts, kept, np.empty_like(ranks))
 
 
 def summarise_rows(values: np.ndarray) -> np.ndarray:
@@ -14,47 +36,37 @@ def summarise_rows(values: np.ndarray) -> np.ndarray:
 
     Returns one column for each of `SUMMARIES`. Quantiles are exact, and interpolate as numpy's and R's do by default.
     """
-    values = np.require(values, float, ["C", "W"])
-    positions = np.array([0.025, 0.5, 0.975]) * (values.shape[1] - 2)
-    below, above = np.floor(positions).astype(np.int64), np.ceil(positions).astype(np.int64)
-    ranks = np.union1d(below, above)
-    mean, se, ranked = np.empty(len(values)), np.empty(len(values)), np.empty((len(values), len(ranks)))
-    _describe(values, ranks, mean, se, ranked)
-    start, end = ranked[:, ranks.searchsorted(below)], ranked[:, ranks.searchsorted(above)]
-    lower, median, upper = (start + (positions - below) * (end - start)).T
-    return np.column_stack([mean, se, median, values[:, -1], lower, upper])
-
-
-def summarise_constants(values: np.ndarray) -> np.ndarray:
-    """The same summaries of quantities that are known exactly."""
-    return values[:, None] * np.array([name != "se" for name in SUMMARIES])
+    summaries = np.empty((len(values), len(SUMMARIES)))
+    _summarise_rows(np.require(values, float, ["C", "W"]), new_workspace(values.shape[1] - 1), summaries)
+    return summaries
 
 
 @compiled()
-def _describe(values: np.ndarray, ranks: np.ndarray, mean: np.ndarray, se: np.ndarray, ranked: np.ndarray) -> None:
-    """Fill in each row's mean, sd and draws of the given ranks, in a third of the time that sorting would take.
-
-    A histogram shows which bins hold those ranks, and only the few draws in those bins are put in order.
-    """
-    bins, kept = np.empty(values.shape[1] - 1, np.uint8), np.empty(values.shape[1] - 1)
-    counts, kept_ranks = np.empty(_N_BINS, np.int64), np.empty(len(ranks), np.int64)
+def _summarise_rows(values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
     for row in range(len(values)):
-        draws = values[row, :-1]
-        mean[row], se[row] = _moments(draws)
-        if not 0 < se[row] < np.inf:
-            for k in range(len(ranks)):
-                ranked[row, k] = mean[row]
-            continue
-        _histogram(draws, mean[row], se[row], bins, counts)
-        _empty_unwanted_bins(counts, ranks, kept_ranks)
-        n_kept = 0
-        for i in range(len(draws)):
-            if counts[bins[i]]:
-                kept[n_kept] = draws[i]
-                n_kept += 1
-        _shell_sort(kept[:n_kept])
-        for k in range(len(ranks)):
-            ranked[row, k] = kept[kept_ranks[k]]
+        summarise_row(values[row], work, out[row])
+
+
+@compiled()
+def summarise_row(values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
+    """A histogram shows which bins hold the quantiles, and only the few draws in those bins are put in order."""
+    draws, bins, counts, kept = values[:-1], work.bins, work.counts, work.kept
+    mean, se = _moments(draws)
+    out[_MEAN] = out[_LOWER] = out[_MEDIAN] = out[_UPPER] = mean
+    out[_SE], out[_MODE] = se, values[-1]
+    if not 0 < se < np.inf:
+        return
+    _histogram(draws, mean, se, bins, counts)
+    _empty_unwanted_bins(counts, work.ranks, work.kept_ranks)
+    n_kept = 0
+    for i in range(len(draws)):
+        if counts[bins[i]]:
+            kept[n_kept] = draws[i]
+            n_kept += 1
+    _shell_sort(kept[:n_kept])
+    for q, column in enumerate((_LOWER, _MEDIAN, _UPPER)):
+        start, end = kept[work.kept_ranks[work.ends[q, 0]]], kept[work.kept_ranks[work.ends[q, 1]]]
+        out[column] = start + work.weights[q] * (end - start)
 
 
 @compiled(reorder=True)

@@ -5,8 +5,10 @@ import pandas as pd
 from scipy.special import logit
 
 from naomi.model import FullModel, SimplifiedModel
+from naomi.outputs.aggregate import summarise_areas
 from naomi.outputs.definitions import GROUPS, indicator_names
 from naomi.outputs.districts import DistrictCounts, Evaluate, area_members
+from naomi.outputs.summaries import SUMMARIES
 from naomi.prepare.times import Tables, is_full, quarters
 
 HYPERPARAMETERS = {
@@ -57,12 +59,12 @@ def later_parameters(tables: Tables, first: pd.Series, rng: np.random.Generator)
 
 def true_indicators(tables: Tables, evaluate: Evaluate, parameters: pd.Series) -> pd.DataFrame:
     """The main indicators of every area, sex and age group at each time, in the column `value`."""
-    parts = []
+    parts, points = [], pd.DataFrame([parameters] * 3)  # Summaries take two draws and a mode.
     for time, quarter in quarters(tables).items():
         names = [name for name in _TRUE_INDICATORS if name in indicator_names(tables, time)]
-        counts = DistrictCounts(tables, evaluate, parameters.to_frame().T, time, with_anc=False)
-        by_area = (counts.in_area(districts) for districts in area_members(tables))
-        values = np.concatenate([area[name][:, 0] for area in by_area for name in names])
+        counts = DistrictCounts(tables, evaluate, points, time, with_anc=False)
+        estimates = summarise_areas(counts, area_members(tables), names)
+        values = np.stack([own[..., SUMMARIES.index("mode")] for own in estimates.values()], axis=1).ravel()
         indicators = pd.DataFrame({"indicator": names})
         rows = tables["areas"][["area_id"]].merge(indicators, how="cross").merge(pd.DataFrame(GROUPS), how="cross")
         parts.append(rows.assign(**{"calendar_quarter": quarter} if is_full(tables) else {}, value=values))

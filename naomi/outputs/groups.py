@@ -1,0 +1,100 @@
+"""From an area's counts by stratum to its indicators by group.
+
+Each group is summed, divided and summarised before the next, so that its draws stay in the processor's cache.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from elgm import compiled
+from naomi.outputs.definitions import DIFFERENCES, RATIOS, SAME_AS
+from naomi.outputs.summaries import Workspace, new_workspace, summarise_row
+
+_SUBTRACT, _DIVIDE = range(2)
+
+
+class Recipe(NamedTuple):
+    """How some indicators follow from the counts. Values are numbered: first the counts, then each step's result."""
+
+    pointer: np.ndarray  # Group g sums the strata `stratum[pointer[g] : pointer[g + 1]]`.
+    stratum: np.ndarray
+    steps: np.ndarray  # An operation, and its two values.
+    wanted: np.ndarray
+
+
+def make_recipe(names: Sequence[str], summing: sparse.csr_array) -> tuple[list[str], Recipe]:
+    """The counts that these indicators need, and the recipe for them."""
+    formulas = {name: (_SUBTRACT, *parts) for name, parts in DIFFERENCES.items()}
+    formulas |= {name: (_DIVIDE, *parts) for name, parts in RATIOS.items()}
+
+    def with_parts(name: str) -> list[str]:
+        parts = DIFFERENCES.get(name) or RATIOS.get(name, ())
+        return [*(earlier for part in parts for earlier in with_parts(part)), name]
+
+    names = [SAME_AS.get(name, name) for name in names]
+    order = sorted(dict.fromkeys(one for name in names for one in with_parts(name)), key=formulas.__contains__)
+    steps = [(formulas[name][0], *map(order.index, formulas[name][1:])) for name in order if name in formulas]
+    arrays = summing.indptr, summing.indices, np.reshape(steps, (-1, 3)), list(map(order.index, names))
+    return [name for name in order if name not in formulas], Recipe(*(np.array(own, np.int64) for own in arrays))
+
+
+def summarise_groups(counts: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """The summaries, by indicator and group. `counts` has the axes count, stratum and draw, with the mode last."""
+    summaries = np.empty((len(recipe.wanted), len(recipe.pointer) - 1, 6))
+    _summarise(counts, recipe, _values(counts, recipe), new_workspace(counts.shape[2] - 1), summaries)
+    return summaries
+
+
+def shares_above(counts: np.ndarray, recipe: Recipe, thresholds: np.ndarray) -> np.ndarray:
+    """The share of the draws above each threshold. Both have the axes indicator, threshold and group."""
+    shares = np.array(thresholds, dtype=float, order="C")
+    _replace_by_shares_above(counts, recipe, _values(counts, recipe), shares)
+    return shares
+
+
+def _values(counts: np.ndarray, recipe: Recipe) -> np.ndarray:
+    return np.empty((len(counts) + len(recipe.steps), counts.shape[2]))
+
+
+@compiled()
+def _summarise(counts: np.ndarray, recipe: Recipe, values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
+    for group in range(out.shape[1]):
+        _follow(counts, recipe, group, values)
+        for i in range(len(out)):
+            summarise_row(values[recipe.wanted[i]], work, out[i, group])
+
+
+@compiled()
+def _replace_by_shares_above(counts: np.ndarray, recipe: Recipe, values: np.ndarray, table: np.ndarray) -> None:
+    n_draws = values.shape[1] - 1
+    for group in range(table.shape[2]):
+        _follow(counts, recipe, group, values)
+        for i in range(table.shape[0]):
+            for k in range(table.shape[1]):
+                draws, threshold, n_above = values[recipe.wanted[i]], table[i, k, group], 0
+                for draw in range(n_draws):
+                    n_above += draws[draw] > threshold
+                table[i, k, group] = n_above / n_draws
+
+
+@compiled()
+def _follow(counts: np.ndarray, recipe: Recipe, group: int, values: np.ndarray) -> None:
+    for count in range(len(counts)):
+        total = values[count]
+        for draw in range(len(total)):
+            total[draw] = 0.0
+        for entry in range(recipe.pointer[group], recipe.pointer[group + 1]):
+            part = counts[count, recipe.stratum[entry]]
+            for draw in range(len(total)):
+                total[draw] += part[draw]
+    for step in range(len(recipe.steps)):
+        left, right, result = values[recipe.steps[step, 1]], values[recipe.steps[step, 2]], values[len(counts) + step]
+        if recipe.steps[step, 0] == _SUBTRACT:
+            for draw in range(len(result)):
+                result[draw] = left[draw] - right[draw]
+        else:
+            for draw in range(len(result)):
+                result[draw] = left[draw] / right[draw]
