@@ -10,7 +10,7 @@ from scipy import sparse
 
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing import matrix_rules
-from elgm.engine.tracing.traced import Array, Numeric, Traced, on_one_tape
+from elgm.engine.tracing.traced import Array, Numeric, Traced, concatenate, on_one_tape
 from elgm.maths import LOG_2PI
 
 Matrix: TypeAlias = Floats | sparse.sparray
@@ -41,7 +41,7 @@ def log_determinant(weights: Sequence[Numeric], matrices: Sequence[Matrix]) -> N
     matrices = [sparse.csr_array(matrix, dtype=np.float64) for matrix in matrices]
     _check_terms(weights, matrices)
     if any(isinstance(weight, Traced) for weight in weights):
-        return matrix_rules.log_determinant(on_one_tape(weights), matrices)
+        return matrix_rules.log_determinant(concatenate(on_one_tape(weights)), matrices)
     total = sum(anp.reshape(weight, ()) * _dense(matrix) for weight, matrix in zip(weights, matrices, strict=True))
     try:
         return 2 * anp.sum(anp.log(anp.diag(anp.linalg.cholesky(total))))
@@ -63,11 +63,11 @@ def multivariate_normal_log_density(values: Array, covariance: Array) -> Array:
     if np.shape(covariance) != (size, size):
         raise ValueError(f"`covariance` must have shape {(size, size)}, to match `values`, not {np.shape(covariance)}.")
     if isinstance(values, Traced) or isinstance(covariance, Traced):
-        white, diagonal = matrix_rules.whiten(*on_one_tape([values, covariance]))
+        white, half_log_determinant = matrix_rules.whiten(*on_one_tape([values, covariance]))
     else:
         factor = anp.linalg.cholesky(covariance)
-        white, diagonal = anp.linalg.solve(factor, values.T).T, anp.diag(factor)
-    return -0.5 * anp.sum(white**2, axis=-1) - anp.sum(anp.log(diagonal)) - 0.5 * size * LOG_2PI
+        white, half_log_determinant = anp.linalg.solve(factor, values.T).T, anp.sum(anp.log(anp.diag(factor)))
+    return -0.5 * anp.sum(white**2, axis=-1) - half_log_determinant - 0.5 * size * LOG_2PI
 
 
 def _dense(matrix: Matrix) -> Floats:

@@ -16,12 +16,12 @@ def as_index(values: NDArray[np.generic]) -> Index:
 
 def ranges(starts: Ints, counts: Ints) -> Ints:
     """The concatenation of `arange(start, start + count)` over the pairs."""
-    ends = np.cumsum(counts)
-    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - (ends - counts), counts)
+    ends = counts.cumsum()
+    return np.arange(ends[-1] if len(ends) else 0) + (starts - (ends - counts)).repeat(counts)
 
 
 def pointers(counts: Ints) -> Ints:
     """Where each row starts, and where the last one ends."""
     result = np.zeros(len(counts) + 1, dtype=np.int64)
-    np.cumsum(counts, out=result[1:])
+    np.add.accumulate(counts, dtype=np.int64, out=result[1:])
     return result

@@ -1,191 +1,243 @@
-"""The elementary functions, each with three derivatives."""
+"""The kinds of node, and the elementary functions with three derivatives each.
+
+The common ones are plain arithmetic without branches, which vectorises where calls to the C library do not.
+"""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
+from numba.core.typing import Signature
 
 from elgm.engine.arrays import Floats
 from elgm.engine.jit import strict_kernel
+from elgm.engine.lanes import Lowering, compiled_inline
 
-INPUT, LINEAR, PRODUCT = 0, 1, 2
-EXP, LOG, EXPIT, SOFTPLUS, SQUARE, RECIPROCAL = 3, 4, 5, 6, 7, 8
-POWER, LOG1P, EXPM1, LOG_GAMMA, SIN, ARCTAN, LOG_NDTR, STEP = 9, 10, 11, 12, 13, 14, 15, 16
+INPUT, BLOCK, LINEAR, PRODUCT = 0, 1, 2, 3
+EXP, LOG, EXPIT, SOFTPLUS, SQUARE, RECIPROCAL, ROOT, LOG1P, LOG_GAMMA = range(4, 13)
+POWER, EXPM1, SIN, ARCTAN, LOG_NDTR, STEP = range(13, 19)
 
 # log 2 in two parts, the first exact in few bits, so that multiples of it are exact.
 _LOG2_HIGH, _LOG2_LOW = 0.693359375, -2.1219444005469058277e-4
-_EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13, -1, -1))
+_HALF_LOG_2PI = 0.9189385332046727
+# Adding this rounds to a whole number, and leaves that in the lowest bits.
+_ROUNDER = 1.5 * 2.0**52
+_EXP_SERIES = tuple((1.0 / math.factorial(k), 1.0 / math.factorial(k + 1)) for k in range(12, 0, -2))
 _ATANH_SERIES = tuple(2.0 / k for k in range(21, 0, -2))
+_BERNOULLI = {14: 7 / 6, 12: -691 / 2730, 10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -1 / 30, 2: 1 / 6}
+_STIRLING_SERIES = tuple((b / (k * (k - 1)), b / k) for k, b in _BERNOULLI.items())
+_POLYGAMMA_SERIES = tuple((b, b * (k + 1)) for k, b in _BERNOULLI.items())
+# From here on, those series are exact to rounding. Smaller arguments are first raised by as much.
+_ASYMPTOTIC = 10
 
 
-_compiled_inline: Callable[..., Callable[..., Any]] = intrinsic
+def _reinterpret(source: types.Type, target: types.Type) -> tuple[Signature, Lowering]:
+    return target(source), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(target))
 
 
-@_compiled_inline
-def _bits(_context: object, _value: object) -> tuple[object, Callable[..., object]]:
-    return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(
-        args[0], context.get_value_type(types.int64)
-    )
+@compiled_inline
+def bits(_context: object, _value: object) -> tuple[Signature, Lowering]:
+    return _reinterpret(types.float64, types.int64)
 
 
-@_compiled_inline
-def _from_bits(_context: object, _value: object) -> tuple[object, Callable[..., object]]:
-    return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
-        args[0], context.get_value_type(types.float64)
-    )
+@compiled_inline
+def _from_bits(_context: object, _value: object) -> tuple[Signature, Lowering]:
+    return _reinterpret(types.int64, types.float64)
 
 
 @strict_kernel
-def _exp_all(u: Floats, out: Floats) -> None:
-    """exp in plain arithmetic, which vectorises where calls to the C library do not."""
+def _exp(u: float) -> float:
+    u = -746.0 if u < -746.0 else u
+    u = 710.0 if u > 710.0 else u
+    rounded = u * 1.4426950408889634 + _ROUNDER
+    k = rounded - _ROUNDER
+    r = (u - k * _LOG2_HIGH) - k * _LOG2_LOW
+    square, even, odd = r * r, 0.0, 0.0
+    for terms in _EXP_SERIES:
+        even, odd = even * square + terms[0], odd * square + terms[1]
+    # 2**k in two factors, so that overflow and underflow come about as they should.
+    first = (bits(rounded) & -2) << 51
+    second = (bits(rounded) << 52) - first
+    return (1.0 + (r + square * (even + r * odd))) * _from_bits(first + bits(1.0)) * _from_bits(second + bits(1.0))
+
+
+@strict_kernel
+def _log(u: float) -> float:
+    """k log 2 + 2 atanh((m - 1) / (m + 1)), where u = m 2**k and m is near 1."""
+    tiny = u < 1e-300
+    pattern = bits(u * 18014398509481984.0 if tiny else u)
+    exponent = (pattern - 0x3FE6A09E667F3BCD) & -0x10000000000000
+    m = _from_bits(pattern - exponent)
+    k = float(np.int32(exponent >> 52)) - (54.0 if tiny else 0.0)
+    s = (m - 1.0) / (m + 1.0)
+    series = 0.0
+    for term in _ATANH_SERIES:
+        series = series * (s * s) + term
+    value = k * _LOG2_HIGH + (k * _LOG2_LOW + s * series) if u < math.inf else u
+    return value if u > 0.0 else (-math.inf if u == 0.0 else math.nan)
+
+
+@strict_kernel
+def _log1p(u: float) -> float:
+    total = 1.0 + u
+    lost = (u - (total - 1.0)) / total
+    return _log(total) + (lost if lost == lost else 0.0)
+
+
+@strict_kernel
+def _log_gammas(u: Floats, value: Floats, first: Floats) -> None:
     for i in range(len(u)):
-        k = np.floor(u[i] * 1.4426950408889634 + 0.5)
-        r = (u[i] - k * _LOG2_HIGH) - k * _LOG2_LOW
-        series = 0.0
-        for term in _EXP_SERIES:
-            series = series * r + term
-        # Adding 2**52 leaves the integer in the low bits, from where it moves into the exponent.
-        out[i] = series * _from_bits(_bits(k + (4503599627370496.0 + 1023.0)) << 52)
+        product, slope, small = 1.0, 0.0, u[i] < _ASYMPTOTIC
+        for k in range(_ASYMPTOTIC):
+            product, slope = product * (u[i] + k), slope * (u[i] + k) + product
+        product = product if u[i] >= 0.0 else math.nan
+        value[i], first[i] = _log(product) if small else 0.0, slope / product if small else 0.0
     for i in range(len(u)):
-        if not abs(u[i]) < 700.0:
-            out[i] = math.exp(u[i])
+        x = u[i] + _ASYMPTOTIC if u[i] < _ASYMPTOTIC else u[i]
+        r, log_x, rest, rest_slope = 1.0 / x, _log(x), 0.0, 0.0
+        for terms in _STIRLING_SERIES:
+            rest, rest_slope = rest * (r * r) + terms[0], rest_slope * (r * r) + terms[1]
+        value[i] = (x - 0.5) * (log_x - 1.0) + (_HALF_LOG_2PI - 0.5 + r * rest) - value[i]
+        first[i] = log_x - r * (0.5 + r * rest_slope) - first[i]
 
 
 @strict_kernel
-def _log_all(u: Floats, out: Floats) -> None:
-    """log as k log 2 + 2 atanh((m - 1) / (m + 1)), where u = m 2**k and m is near 1."""
-    for i in range(len(u)):
-        exponent = (_bits(u[i]) - 0x3FE6A09E667F3BCD) & -0x10000000000000
-        m = _from_bits(_bits(u[i]) - exponent)
-        k = float(np.int32(exponent >> 52))
-        s = (m - 1.0) / (m + 1.0)
-        series = 0.0
-        for term in _ATANH_SERIES:
-            series = series * (s * s) + term
-        out[i] = k * _LOG2_HIGH + (k * _LOG2_LOW + s * series)
-    for i in range(len(u)):
-        if not 1e-300 < u[i] < 1e300:
-            out[i] = np.log(u[i])
+def _polygammas(u: float) -> tuple[float, float]:
+    second, third, x = 0.0, 0.0, u if u > 0.0 else math.nan
+    while x < _ASYMPTOTIC:
+        r = 1.0 / x
+        second, third, x = second + r * r, third - 2.0 * r * r * r, x + 1.0
+    r, rest, rest_slope = 1.0 / x, 0.0, 0.0
+    for terms in _POLYGAMMA_SERIES:
+        rest, rest_slope = rest * (r * r) + terms[0], rest_slope * (r * r) + terms[1]
+    return second + r * (1.0 + r * (0.5 + r * rest)), third - r * r * (1.0 + r * (1.0 + r * rest_slope))
 
 
 @strict_kernel
-def _log_gamma(u: float) -> tuple[float, float, float, float]:
-    if not u > 0.0:
-        return (math.inf if u == 0.0 else math.nan), math.nan, math.nan, math.nan
-    value, first, second, third = math.lgamma(u), 0.0, 0.0, 0.0
-    while u < 16.0:  # Recur upwards to where the asymptotic series is exact to rounding.
-        first -= 1.0 / u
-        second += 1.0 / (u * u)
-        third -= 2.0 / (u * u * u)
-        u += 1.0
-    r = 1.0 / u
-    s = r * r
-    first += math.log(u) - 0.5 * r - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s / 132))))
-    second += r + 0.5 * s + r * s * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * 5 / 66))))
-    third -= s + r * s + s * s * (0.5 - s * (1 / 6 - s * (1 / 6 - s * (0.3 - s * 5 / 6))))
-    return value, first, second, third
+def _power_times(factor: float, u: float, power: float) -> float:
+    return 0.0 if factor == 0.0 else factor * math.pow(u, power)
 
 
 @strict_kernel
-def _log_normal_cdf(u: float) -> tuple[float, float, float, float]:
-    log_density = -0.5 * u * u - 0.9189385332046727
-    if u > -30.0:
-        value = np.log(0.5 * math.erfc(-u * 0.7071067811865476))
-    else:
-        s = 1.0 / (u * u)
-        value = log_density - np.log(-u) + np.log(1.0 - s * (1.0 - s * (3.0 - s * (15.0 - s * (105.0 - s * 945.0)))))
-    first = math.exp(log_density - value)
-    second = -first * (u + first)
-    return value, first, second, -second * (u + 2.0 * first) - first
-
-
-@strict_kernel
-def _falling_power(u: float, power: float, order: int) -> float:
-    factor = 1.0
-    for k in range(order):
-        factor *= power - k
-    return 0.0 if factor == 0.0 else factor * u ** (power - order)
-
-
-@strict_kernel
-def _rare(code: int, u: float, power: float) -> tuple[float, float, float, float]:
+def _rare(code: int, u: float, power: float) -> tuple[float, float]:
     if code == POWER:
-        return u**power, _falling_power(u, power, 1), _falling_power(u, power, 2), _falling_power(u, power, 3)
-    if code == LOG1P:
-        r = 1.0 / (1.0 + u)
-        return np.log1p(u), r, -r * r, 2.0 * r * r * r
+        return math.pow(u, power), _power_times(power, u, power - 1.0)
     if code == EXPM1:
-        grown = math.exp(u)
-        return math.expm1(u), grown, grown, grown
-    if code == LOG_GAMMA:
-        return _log_gamma(u)
+        return math.expm1(u), math.exp(u)
     if code == SIN:
-        return np.sin(u), np.cos(u), -np.sin(u), -np.cos(u)
+        return math.sin(u), math.cos(u)
     if code == ARCTAN:
-        r = 1.0 / (1.0 + u * u)
-        return math.atan(u), r, -2.0 * u * r * r, (6.0 * u * u - 2.0) * r * r * r
-    if code == LOG_NDTR:
-        return _log_normal_cdf(u)
-    return (1.0 if u > 0.0 else 0.0), 0.0, 0.0, 0.0
+        return math.atan(u), 1.0 / (1.0 + u * u)
+    if code == STEP:
+        return (1.0 if u > 0.0 else 0.0), 0.0
+    log_density, s = -0.5 * u * u - _HALF_LOG_2PI, 1.0 / (u * u)
+    if u > -30.0:
+        value = math.log(0.5 * math.erfc(-u * 0.7071067811865476))
+    else:
+        value = log_density + math.log((s * (1.0 - s * (3.0 - s * (15.0 - s * (105.0 - s * 945.0)))) - 1.0) / u)
+    return value, math.exp(log_density - value)
 
 
 @strict_kernel
-def _logistic(code: int, u: Floats, value: Floats, first: Floats, second: Floats, third: Floats) -> None:
-    for i in range(len(u)):
-        first[i] = -abs(u[i])
-    _exp_all(first, third)
-    if code == SOFTPLUS:
-        for i in range(len(u)):
-            first[i] = 1.0 + third[i]
-        _log_all(first, value)
-        for i in range(len(u)):
-            small, r = third[i], 1.0 / first[i]
-            # The middle term restores what rounding took from 1 + small.
-            value[i] += (small - (first[i] - 1.0)) * r + (u[i] if u[i] > 0.0 else 0.0)
-            p = r if u[i] > 0.0 else small * r
-            first[i], second[i], third[i] = p, small * r * r, small * r * r * (1.0 - 2.0 * p)
-        return
-    for i in range(len(u)):
-        small = third[i]
-        r = 1.0 / (1.0 + small)
-        p, spread = (r if u[i] > 0.0 else small * r), small * r * r
-        value[i], first[i] = p, spread
-        second[i], third[i] = spread * (1.0 - 2.0 * p), spread * (1.0 - 6.0 * spread)
-
-
-@strict_kernel
-def apply_function(
-    code: int, u: Floats, power: Floats, value: Floats, first: Floats, second: Floats, third: Floats
-) -> None:
-    """Fill in a function's value and its first three derivatives at every element of `u`."""
+def apply_function(code: int, u: Floats, power: Floats, value: Floats, first: Floats) -> None:
+    """Fill in a function's value and slope at every element of `u`. Each power serves an equal run of elements."""
     if code == EXP:
-        _exp_all(u, value)
         for i in range(len(u)):
-            first[i] = second[i] = third[i] = value[i]
+            value[i] = first[i] = _exp(u[i])
     elif code == LOG:
-        _log_all(u, value)
         for i in range(len(u)):
-            r = 1.0 / u[i]
-            first[i], second[i], third[i] = r, -r * r, 2.0 * r * r * r
-    elif code in (EXPIT, SOFTPLUS):
-        _logistic(code, u, value, first, second, third)
+            value[i], first[i] = _log(u[i]), 1.0 / u[i]
+    elif code == LOG1P:
+        for i in range(len(u)):
+            value[i], first[i] = _log1p(u[i]), 1.0 / (1.0 + u[i])
     elif code == SQUARE:
         for i in range(len(u)):
-            value[i], first[i], second[i], third[i] = u[i] * u[i], 2.0 * u[i], 2.0, 0.0
+            value[i], first[i] = u[i] * u[i], 2.0 * u[i]
     elif code == RECIPROCAL:
         for i in range(len(u)):
             r = 1.0 / u[i]
-            value[i], first[i], second[i], third[i] = r, -r * r, 2.0 * r * r * r, -6.0 * r * r * r * r
+            value[i], first[i] = r, -r * r
+    elif code == ROOT:
+        for i in range(len(u)):
+            root = math.sqrt(u[i])
+            value[i], first[i] = root, 0.5 / root
+    elif code == LOG_GAMMA:
+        _log_gammas(u, value, first)
+    elif code == EXPIT or code == SOFTPLUS:  # noqa: SIM109
+        _logistic(code, u, value, first)
     else:
         for i in range(len(u)):
-            value[i], first[i], second[i], third[i] = _rare(code, u[i], power[i])
+            value[i], first[i] = _rare(code, u[i], power[i // (len(u) // len(power))])
+
+
+@strict_kernel
+def _logistic(code: int, u: Floats, value: Floats, first: Floats) -> None:
+    for i in range(len(u)):
+        first[i] = _exp(-abs(u[i]))
+    if code == EXPIT:
+        for i in range(len(u)):
+            small, r = first[i], 1.0 / (1.0 + first[i])
+            value[i], first[i] = (r if u[i] > 0.0 else small * r), small * r * r
+        return
+    for i in range(len(u)):
+        # log(1 + small), as 2 atanh(s), with a factor of 2 taken out where that makes s smaller.
+        small = first[i]
+        halved = 1.0 if small > 0.41421356 else 0.0
+        below = small + 2.0 + halved
+        r = 1.0 / (below * (1.0 + small))
+        s, series = (small - halved) * (1.0 + small) * r, 0.0
+        for term in _ATANH_SERIES:
+            series = series * (s * s) + term
+        value[i] = s * series + halved * 0.6931471805599453 + (u[i] if u[i] > 0.0 else 0.0)
+        first[i] = (1.0 if u[i] > 0.0 else small) * below * r
+
+
+@strict_kernel
+def _rare_curvature(code: int, u: float, power: float, value: float, first: float) -> tuple[float, float]:
+    if code == ROOT:
+        return -0.5 * first / u, 0.75 * first / (u * u)
+    if code == POWER:
+        falling = power * (power - 1.0)
+        return _power_times(falling, u, power - 2.0), _power_times(falling * (power - 2.0), u, power - 3.0)
+    if code == LOG_GAMMA:
+        return _polygammas(u)
+    if code == SIN:
+        return -value, -first
+    if code == ARCTAN:
+        return -2.0 * u * first * first, (6.0 * u * u - 2.0) * first * first * first
+    if code == LOG_NDTR:
+        second = -first * (u + first)
+        return second, -second * (u + 2.0 * first) - first
+    return first, first
+
+
+@strict_kernel
+def apply_curvature(
+    code: int, u: Floats, power: Floats, value: Floats, first: Floats, second: Floats, third: Floats
+) -> None:
+    """Fill in the second and third derivatives, given what `apply_function` gave."""
+    if code == SOFTPLUS:
+        _logistic(EXPIT, u, third, second)
+        for i in range(len(u)):
+            third[i] = second[i] * (1.0 - 2.0 * third[i])
+    elif code == EXPIT:
+        for i in range(len(u)):
+            second[i], third[i] = first[i] * (1.0 - 2.0 * value[i]), first[i] * (1.0 - 6.0 * first[i])
+    elif code == RECIPROCAL:
+        for i in range(len(u)):
+            second[i], third[i] = -2.0 * first[i] * value[i], -6.0 * first[i] * first[i]
+    elif code == EXP or code == SQUARE or code == LOG or code == LOG1P:  # noqa: SIM109
+        flat, same, inverse = 2.0 * (code == SQUARE), code == EXP, code != SQUARE
+        for i in range(len(u)):
+            r = first[i] if inverse else 0.0
+            second[i], third[i] = r if same else flat - r * r, r if same else 2.0 * r * r * r
+    else:
+        for i in range(len(u)):
+            second[i], third[i] = _rare_curvature(code, u[i], power[i // (len(u) // len(power))], value[i], first[i])
 
 
 def apply_to_constants(code: int, u: Floats, power: Floats) -> Floats:
     """A function's values where no derivative is wanted."""
-    value, first, second, third = np.empty((4, len(u)))
-    apply_function(code, np.ascontiguousarray(u), np.ascontiguousarray(power), value, first, second, third)
+    value, first = np.empty((2, len(u)))
+    apply_function(code, np.array(u), np.array(power), value, first)
     return value

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from elgm.effects.constraints import Basis, join
-from elgm.engine.arrays import as_index, pointers
 from elgm.engine.evaluation.objective import Objective
-from elgm.engine.evaluation.program import Program, ancestors, select_outputs
+from elgm.engine.evaluation.program import Program, select_outputs
 from elgm.engine.tracing.traced import Traced, concatenate
 from elgm.inference.problem import Problem
 from elgm.model.binding import Binding
@@ -53,7 +51,7 @@ def as_problem(
         hyper_names=[hyper.unconstrained_name for hyper in parameters.hypers],
         start=np.array([hyper.start() for hyper in parameters.hypers]),
         latent_start=np.zeros(parameters.n_latent),
-        isolated=~_reads(tracer, coupled)[parameters.n_latent : tracer.n_inputs],
+        isolated=~tracer.tape.nodes.ancestors(coupled.rows.node)[parameters.n_latent : tracer.n_inputs],
         has_units=np.array([hyper.domain == "real" for hyper in parameters.hypers], dtype=bool),
     )
 
@@ -76,12 +74,3 @@ def latent_basis(binding: Binding) -> Basis:
             done = end
     rest = Basis.identity(binding.parameters.n_latent - done)
     return join([*bases, rest]) if bases else rest
-
-
-def _reads(tracer: Tracer, output: Traced) -> NDArray[np.bool_]:
-    """Which nodes of the tape an output depends on."""
-    batches = tracer.tape.batches
-    none = [np.zeros(0, dtype=np.int64)]
-    pointer = pointers(np.concatenate(none + [batch.counts for batch in batches]))
-    source = np.concatenate(none + [batch.operands.node for batch in batches])
-    return ancestors(as_index(pointer), as_index(source), as_index(output.rows.node))

@@ -7,7 +7,8 @@ import numpy as np
 
 from elgm.effects.base import Effect
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import Program, run_many
+from elgm.engine.evaluation.many import run_many
+from elgm.engine.evaluation.program import Program
 from elgm.engine.tracing.traced import Traced, concatenate
 from elgm.expressions import Placed
 from elgm.inference.parallel.workers import one_blas_thread

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import run_many
+from elgm.engine.evaluation.many import run_many
 from elgm.expressions import Placed, Term
 from elgm.hyperparameters import Block, Hyperparameter
 from elgm.likelihoods.base import Likelihood

@@ -6,7 +6,7 @@ The density does not enforce it: where a count is 0, a negative mean is finite, 
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import run_many
+from elgm.engine.evaluation.many import run_many
 from elgm.engine.tracing.traced import concatenate
 from elgm.errors import FitError
 from elgm.model.tracing import Tracer
@@ -21,8 +21,10 @@ class Ranges:
         self._arguments, values = [], [tracer.constant([])]
         for name, likelihood in tracer.binding.structure.likelihoods.items():
             for argument, limits in likelihood._ranges().items():
-                self._arguments.append((f"{argument} of {name!r}", limits, tracer.tables[likelihood.table].frame.index))
-                values.append(tracer.arguments(name)[argument])
+                if not (value := tracer.arguments(name)[argument]).is_within(*limits):
+                    rows = tracer.tables[likelihood.table].frame.index
+                    self._arguments.append((f"{argument} of {name!r}", limits, rows))
+                    values.append(value)
         self._program = tracer.compile(concatenate(values))
 
     def check(self, inputs: Floats) -> None:

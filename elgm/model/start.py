@@ -5,7 +5,7 @@ from scipy import sparse
 
 from elgm.effects.fixed import Fixed
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import run_many
+from elgm.engine.evaluation.many import run_many
 from elgm.expressions import Placed
 from elgm.model.binding import Binding
 from elgm.model.structure import walk

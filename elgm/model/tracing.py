@@ -42,7 +42,7 @@ class Tracer:
         self.tape = Tape()
         sizes = [layout.size for layout in self.layouts.values()]
         self.n_inputs = sum(sizes) + len(binding.parameters.hypers)
-        inputs = Traced(self.tape, self.tape.inputs(self.n_inputs))
+        inputs = Traced(self.tape, self.tape.inputs(self.n_inputs, len(binding.parameters.hypers)))
         latent, self.theta = inputs[: sum(sizes)], inputs[sum(sizes) :]
         if basis is not None:
             latent = Traced(self.tape, latent.rows.mix(basis))
@@ -113,7 +113,7 @@ class Tracer:
         return [self._call(h.prior._log_density_unconstrained, self.theta[[i]], h.domain) for i, h in enumerate(hypers)]
 
     def total(self, terms: list[Traced]) -> Traced:
-        return concatenate([self.constant([0.0]), *terms]).sum()
+        return concatenate([self.constant([0.0]), *(term.sum() for term in terms)]).sum()
 
     def compile(self, outputs: Traced) -> Program:
         return compile_program(self.tape, np.arange(self.n_inputs), outputs.rows)
@@ -122,9 +122,9 @@ class Tracer:
         return self.constant(call_traced(function, *args, **options))
 
     def _refuse_infinite(self, values: Traced, table: str | None, what: str) -> None:
-        rows = values.rows
-        if np.isfinite(rows.constant).all() and np.isfinite(rows.weight).all():
+        if values.is_finite:
             return
+        rows = values.rows
         worst = rows.constant + np.bincount(np.repeat(np.arange(len(rows)), rows.counts), rows.weight, len(rows))
         place = what if table is None else f"{what} (table {table!r})"
         fault = "is not finite. Look in that row for a log of zero, a division by zero or an impossible observation"

@@ -5,7 +5,7 @@ from itertools import zip_longest
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import run_many
+from elgm.engine.evaluation.many import run_many
 from elgm.inference.problem import Problem
 from elgm.model.binding import Binding
 from elgm.model.compilation import compile_problem, latent_basis

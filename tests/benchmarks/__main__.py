@@ -76,7 +76,7 @@ def step_costs(fit):
         "factor": lambda: solver.factorise(hessian),
         "solve": lambda: factor.solve(optimum.mode),
         "selected inverse": factor.selected_inverse,
-        "Hessian backwards": lambda: workspace.half_log_determinant_gradient(inverse),
+        "Hessian backwards": lambda: workspace.half_log_determinant_slope(inverse),
     }
     with one_blas_thread():
         costs = {name: 1e3 * seconds(step, 100) for name, step in steps.items()}

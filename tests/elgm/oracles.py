@@ -1,5 +1,8 @@
 """Checks of the engine's derivatives against autograd's."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import autograd
 import autograd.numpy as anp
 import numpy as np
@@ -10,6 +13,7 @@ from elgm.domains import DOMAINS
 from elgm.engine.evaluation.objective import Objective, Workspace
 from elgm.engine.evaluation.program import compile_program
 from elgm.engine.linalg.solvers import best_solver
+from elgm.engine.tracing import traced
 from elgm.engine.tracing.autograd_rules import call_traced
 from elgm.engine.tracing.tape import Tape
 from elgm.engine.tracing.traced import Traced
@@ -27,30 +31,54 @@ def assert_close(actual, expected, tolerance=1e-9):
 def compiled(function, size, n_parameters=0):
     """A workspace for a scalar function of a vector."""
     tape = Tape()
-    output = Traced.of(tape, call_traced(function, Traced(tape, tape.inputs(size + n_parameters))))
+    output = Traced.of(tape, call_traced(function, Traced(tape, tape.inputs(size + n_parameters, n_parameters))))
     program = compile_program(tape, np.arange(size + n_parameters), output.rows)
     return Workspace(Objective(program, size, sparse.eye_array(size), best_solver()))
 
 
-def check_to_third_order(function, x, oracle=None):
-    """The value, gradient and Hessian of a weighted sum of squares of the function, and the Hessian's gradient."""
+@contextmanager
+def as_if_long(length=2):
+    """Treat short arrays as long tables are treated."""
+    with mock.patch.object(traced, "LONG", length):
+        yield
+
+
+def check_to_third_order(function, x, oracle=None, n_parameters=0):
+    """All derivatives of a weighted sum of squares of the function, as scalar nodes and as formulas in columns."""
     oracle = oracle or function
-    shape = np.shape(oracle(x))
-    rng = np.random.default_rng(0)
-    weights, contrast = rng.uniform(0.5, 1.5, shape), rng.normal(size=(len(x), len(x)))
-    contrast = contrast + contrast.T
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, np.shape(oracle(x)))
 
     def total(f):
         # The cubes keep every derivative dependent on x, as autograd wants.
         return lambda z: anp.sum(weights * (f(z) + 0.3) ** 2) + anp.sum(z**3)
 
-    workspace, expected = compiled(total(function), len(x)), total(oracle)
-    analysis = workspace.objective.analysis
-    assert_close(workspace.value(x, np.zeros(0)), expected(x))
-    assert_close(workspace.gradient, autograd.grad(expected)(x))
-    assert_close(analysis.symmetric(workspace.hessian()).toarray(), autograd.hessian(expected)(x))
-    third = autograd.grad(lambda z: 0.5 * anp.sum(contrast * autograd.hessian(expected)(z)))(x)
-    assert_close(workspace.half_log_determinant_gradient(contrast[analysis.row, analysis.column]), third)
+    size = len(x) - n_parameters
+    with as_if_long():
+        in_columns = compiled(total(function), size, n_parameters)
+    check_derivatives([compiled(total(function), size, n_parameters), in_columns], total(oracle), x)
+
+
+def check_derivatives(workspaces, function, x):
+    """The value, gradient and Hessian, the Hessian's gradient, and products with the Hessian."""
+    size, rng = workspaces[0].objective.n_variables, np.random.default_rng(0)
+    contrast, direction = rng.normal(size=(size, size)), rng.normal(size=size)
+    contrast, n_parameters = contrast + contrast.T, len(x) - size
+
+    def hessian(z):
+        return autograd.hessian(lambda v: function(anp.concatenate([v, z[size:]])))(z[:size])
+
+    value, gradient, second = function(x), autograd.grad(function)(x), hessian(x)
+    third = autograd.grad(lambda z: 0.5 * anp.sum(contrast * hessian(z)))(x)
+    along = autograd.grad(lambda z: anp.dot(autograd.grad(function)(z)[:size], direction))(x)
+    for workspace in workspaces:
+        analysis = workspace.objective.analysis
+        assert_close(workspace.value(x[:size], x[size:]), value)
+        assert_close(workspace.slope, gradient[:size])
+        assert_close(analysis.symmetric(workspace.hessian()).toarray(), second)
+        assert_close(workspace.half_log_determinant_slope(contrast[analysis.row, analysis.column]), third[:size])
+        assert_close(workspace.total_gradient(direction), (gradient + third + along)[size:])
+        assert_close(workspace.hessian_times(direction, parameters=n_parameters > 0), along)
+        assert_close(workspace.gradient, gradient)
 
 
 def autograd_energy(binding, arguments):

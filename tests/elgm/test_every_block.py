@@ -20,7 +20,7 @@ import elgm
 from elgm import diagnostics
 from elgm.diagnostics.model import parameter_draws
 from elgm.effects.base import Effect, Latent
-from elgm.engine.evaluation.program import run_many
+from elgm.engine.evaluation.many import run_many
 from elgm.model.model import bind
 from elgm.model.prior_draws import draw_prior
 from elgm.model.tracing import Tracer

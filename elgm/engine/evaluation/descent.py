@@ -3,7 +3,8 @@
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import Program, State, value_and_gradient
+from elgm.engine.evaluation.program import Program, State
+from elgm.engine.evaluation.sweeps import both_sweeps
 from elgm.engine.jit import kernel, lean_kernel
 from elgm.engine.linalg.triangular import Pattern, solve
 from elgm.engine.linalg.vectors import add_multiple, assign, dot
@@ -19,6 +20,12 @@ def _rounding_error(program: Program, state: State) -> float:
     for e in range(len(program.output_node)):
         total += abs(program.output_weight[e] * state.value[program.output_node[e]])
     return 1e-14 * total
+
+
+@lean_kernel
+def _move(program: Program, state: State) -> float:
+    both_sweeps(program, state, program.first_moving, False)
+    return float(state.scratch[0])
 
 
 @kernel
@@ -56,14 +63,14 @@ def descend(program: Program, state: State, pattern: Pattern, factor: Floats, va
         for _ in range(60):
             assign(x, origin)
             add_multiple(x, -stride, direction)
-            trial = value_and_gradient(program, state)
+            trial = _move(program, state)
             if -np.inf < trial <= value - 1e-4 * stride * slope + noise and np.isfinite(dot(gradient, gradient)):
                 break
             best = 0.5 * stride * slope / (trial - value + stride * slope)
             stride *= min(max(best, 0.1), 0.5) if np.isfinite(best) else 0.1
         else:
             assign(x, origin)
-            return value_and_gradient(program, state)
+            return _move(program, state)
         value = trial
         for i in range(size):
             moves[step, i], changes[step, i] = x[i] - origin[i], gradient[i] - reduced[i]

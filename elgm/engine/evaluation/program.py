@@ -1,22 +1,31 @@
-"""A finished tape as flat arrays, and the sweeps over it that give values and derivatives."""
+"""A finished tape as flat arrays, and the working memory for running it."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
-from elgm.engine import functions as fn
-from elgm.engine.arrays import Floats, Index, Ints, as_index, pointers, ranges
-from elgm.engine.functions import LINEAR, PRODUCT, apply_function
-from elgm.engine.jit import kernel, lean_kernel
+from elgm.engine.arrays import Bools, Floats, Index, Ints, as_index, pointers, ranges
+from elgm.engine.blocks.base import Block
+from elgm.engine.evaluation.callbacks import Caller, Handle, Placed
+from elgm.engine.functions import BLOCK, INPUT, LINEAR
+from elgm.engine.lanes import zeros
+from elgm.engine.tracing.nodes import MOVING, Nodes
 from elgm.engine.tracing.rows import Rows
 from elgm.engine.tracing.tape import Tape
 
+# Functions are applied to this many numbers at a time, so that their arguments stay in the nearest cache.
+CHUNK = 512
+
 
 class Program(NamedTuple):
-    """Nodes in order of evaluation, inputs first. Node i reads the entries `pointer[i]:pointer[i + 1]`."""
+    """Nodes in order of evaluation: inputs, nodes that read parameters alone, and then those that move.
 
-    steps: Ints  # One row (code, first node, end node) for each run of nodes of one kind and depth.
+    Node i reads the entries `pointer[i]:pointer[i + 1]`.
+    """
+
+    steps: Ints  # One row (code, first node, end node) for each run of nodes of one kind and depth, and each block.
+    first_moving: int  # The first step that depends on a variable.
     pointer: Index
     source: Index
     scale: Floats
@@ -26,51 +35,93 @@ class Program(NamedTuple):
     output_node: Index
     output_weight: Floats
     output_constant: Floats
+    handle: Handle
+
+    @property
+    def first_moving_node(self) -> int:
+        return int(self.steps[self.first_moving, 1]) if self.first_moving < len(self.steps) else len(self.power)
+
+    @property
+    def blocks(self) -> Sequence[Placed]:
+        return cast(Sequence[Placed], self.handle.target)
 
 
 class State(NamedTuple):
-    """What the sweeps leave behind at one point."""
+    """What the sweeps leave behind at one point, or at one in each lane."""
 
     value: Floats
     adjoint: Floats
-    partial: Floats  # For each entry, the derivative of its node in its source.
+    partial: Floats  # For each entry of a product or a function, the derivative of its node in its source.
     second: Floats  # For a product, the mixed derivative.
     third: Floats
     scratch: Floats
+    caller: Handle
+
+    @property
+    def blocks(self) -> Sequence[Placed]:
+        """This state's own copies."""
+        return list(cast(Caller, self.caller.target).blocks.values())
+
+    def sharing(self, value: Floats, adjoint: Floats) -> "State":
+        """The same derivatives and blocks, for sweeps over other arrays."""
+        return self._replace(value=value, adjoint=adjoint, caller=Handle(Caller(self.blocks, value, adjoint)))
 
 
 def compile_program(tape: Tape, inputs: Ints, outputs: Rows) -> Program:
     """Keep the nodes that the outputs need, and group those that can be computed together."""
-    batches = tape.batches
-    none = [np.zeros(0, dtype=np.int64)]
-    counts = np.concatenate(none + [batch.counts for batch in batches])
-    code = np.concatenate(none + [np.full(len(batch.counts), batch.code) for batch in batches])
-    source = np.concatenate(none + [batch.operands.node for batch in batches])
-    scale = np.concatenate([np.zeros(0)] + [batch.operands.scale for batch in batches])
-    shift = np.concatenate([np.zeros(0)] + [batch.operands.shift for batch in batches])
-    power = np.concatenate([np.zeros(0)] + [batch.power for batch in batches])
-    pointer = pointers(counts)
-
-    needed = np.flatnonzero(ancestors(as_index(pointer), as_index(source), as_index(outputs.node)) & (code != fn.INPUT))
-    group = tape.depth[needed] * 64 + code[needed]
-    order = np.argsort(group, kind="stable")
-    kept = np.concatenate([inputs, needed[order]])
-    renumber = np.zeros(tape.size, dtype=np.int64)
+    nodes = tape.nodes
+    marked = nodes.ancestors(outputs.node)
+    heads, blocks = _keep_blocks(nodes, marked)
+    needed = np.flatnonzero(marked & (nodes.code[: nodes.size] != INPUT))
+    needed, firsts = _sort(nodes, needed, heads)
+    kept = np.concatenate([inputs, needed])
+    renumber = np.zeros(nodes.size, dtype=np.uint32)
     renumber[kept] = np.arange(len(kept))
-    keys, firsts, sizes = np.unique(group[order], return_index=True, return_counts=True)
-    entries = ranges(pointer[kept], counts[kept])
+    counts = np.where(nodes.code[kept] == BLOCK, 0, nodes.pointer[kept + 1] - nodes.pointer[kept])
+    entries, bounds = ranges(nodes.pointer[kept], counts), len(inputs) + np.append(firsts, len(needed))
+    placed = []
+    for head, block in zip(heads, blocks, strict=True):
+        start = int(renumber[head + marked[head:].argmax()])
+        read = renumber[nodes.entries.node[nodes.pointer[head] : nodes.pointer[head + 1]]]
+        placed.append(Placed(block, read.astype(np.int64), slice(start, start + block.n_outputs)))
     return Program(
-        np.column_stack([keys % 64, len(inputs) + firsts, len(inputs) + firsts + sizes]),
-        as_index(pointers(counts[kept])),
-        as_index(renumber[source[entries]]),
-        scale[entries],
-        shift[entries],
-        power[kept],
+        np.column_stack([nodes.code[needed[firsts]], bounds[:-1], bounds[1:]]),
+        int((nodes.depth[needed[firsts]] < MOVING).sum()),
+        as_index(pointers(counts)),
+        renumber[nodes.entries.node[entries]],
+        nodes.entries.scale[entries],
+        nodes.entries.shift[entries],
+        nodes.power[kept],
         as_index(outputs.pointer),
-        as_index(renumber[outputs.node]),
+        renumber[outputs.node],
         np.array(outputs.weight),
         np.array(outputs.constant),
+        Handle(sorted(placed, key=lambda one: one.outputs.start)),
     )
+
+
+def _keep_blocks(nodes: Nodes, marked: Bools) -> tuple[Ints, list[Block]]:
+    """The first node of each block that is needed, and the block. All its remaining outputs are marked."""
+    heads, blocks = [], []
+    for head, block in nodes.blocks.items():
+        needed = marked[head : head + block.n_outputs]
+        if needed.any():
+            heads.append(head)
+            blocks.append(block if needed.all() else block.restricted(needed))
+            needed |= blocks[-1] is block
+    return np.array(heads, dtype=np.int64), blocks
+
+
+def _sort(nodes: Nodes, needed: Ints, heads: Ints) -> tuple[Ints, Ints]:
+    """The nodes step by step, and where each step starts."""
+    code = nodes.code[needed]
+    group = nodes.depth[needed] * 32 + code
+    # A processor predicts the ends of sums far better when those of one length are together.
+    within = np.where(code == LINEAR, nodes.pointer[needed + 1] - nodes.pointer[needed], 0)
+    within[code == BLOCK] = np.searchsorted(heads, needed[code == BLOCK], side="right")
+    order = np.lexsort((within, group))
+    changes = np.diff(group[order], prepend=-1) | np.diff((within * (code == BLOCK))[order], prepend=0)
+    return needed[order], np.flatnonzero(changes)
 
 
 def select_outputs(program: Program, start: int, stop: int) -> Program:
@@ -84,188 +135,11 @@ def select_outputs(program: Program, start: int, stop: int) -> Program:
     )
 
 
-def linearise(program: Program, partial: Floats) -> Program:
-    """The program that multiplies by the Jacobian, at the point with these local derivatives."""
-    steps = program.steps.copy()
-    steps[:, 0] = LINEAR
-    return program._replace(steps=steps, scale=partial, output_constant=np.zeros(len(program.output_constant)))
-
-
-def new_state(program: Program, partial: Floats | None = None) -> State:
-    """Working memory for one thread. `partial` lets the caller choose where that array lives."""
+def new_state(program: Program, lanes: bool = False, order: int = 1) -> State:
+    """Working memory for one thread, with room for derivatives up to this order, which is 0, 1 or 3."""
     size = len(program.power)
-    partial = np.empty(len(program.scale)) if partial is None else partial
-    partial[:] = program.scale
-    state = State(np.zeros(size), np.zeros(size), partial, np.zeros(size), np.zeros(size), np.zeros(size + 1))
-    for code, start, stop in program.steps:
-        if code == PRODUCT:
-            scale = program.scale[program.pointer[start] : program.pointer[stop]]
-            state.second[start:stop] = scale[::2] * scale[1::2]
-    return state
-
-
-@kernel
-def ancestors(pointer: Index, source: Index, nodes: Index) -> NDArray[np.bool_]:
-    """Mark the given nodes and all that they read."""
-    marked = np.zeros(len(pointer) - 1, dtype=np.bool_)
-    for node in nodes:
-        marked[node] = True
-    for i in range(len(marked) - 1, -1, -1):
-        if marked[i]:
-            for e in range(pointer[i], pointer[i + 1]):
-                marked[source[e]] = True
-    return marked
-
-
-@lean_kernel
-def forward(program: Program, state: State) -> None:
-    """Compute every node and its local derivatives, from the inputs at the start of `state.value`."""
-    value, pointer = state.value, program.pointer
-    for step in range(len(program.steps)):
-        code, start, stop = program.steps[step, 0], program.steps[step, 1], program.steps[step, 2]
-        if code == LINEAR:
-            _sum_rows(pointer[start : stop + 1], program.source, program.scale, value, value[start:stop])
-            continue
-        low, high = pointer[start], pointer[stop]
-        source, scale, shift = program.source[low:high], program.scale[low:high], program.shift[low:high]
-        out, partial = value[start:stop], state.partial[low:high]
-        if code == PRODUCT:
-            for i in range(len(out)):
-                left = scale[2 * i] * value[source[2 * i]] + shift[2 * i]
-                right = scale[2 * i + 1] * value[source[2 * i + 1]] + shift[2 * i + 1]
-                out[i] = left * right
-                partial[2 * i], partial[2 * i + 1] = scale[2 * i] * right, scale[2 * i + 1] * left
-            continue
-        operand, second, third = state.scratch[: len(out)], state.second[start:stop], state.third[start:stop]
-        for i in range(len(out)):
-            operand[i] = scale[i] * value[source[i]] + shift[i]
-        apply_function(code, operand, program.power[start:stop], out, partial, second, third)
-        for i in range(len(out)):
-            partial[i] *= scale[i]
-            second[i] *= scale[i] * scale[i]
-            third[i] *= scale[i] * scale[i] * scale[i]
-
-
-@lean_kernel
-def _sum_rows(pointer: Index, source: Index, weight: Floats, value: Floats, out: Floats) -> None:
-    for i in range(len(out)):
-        total = 0.0
-        e, end = np.uint64(pointer[i]), np.uint64(pointer[i + 1])
-        while e < end:
-            total += weight[e] * value[source[e]]
-            e += np.uint64(1)
-        out[i] = total
-
-
-@lean_kernel
-def read_outputs(program: Program, state: State, out: Floats) -> None:
-    _sum_rows(program.output_pointer, program.output_node, program.output_weight, state.value, out)
-    for i in range(len(out)):
-        out[i] += program.output_constant[i]
-
-
-@lean_kernel
-def backward(program: Program, state: State, seeds: Floats) -> None:
-    """Leave in `state.adjoint` the gradient of the sum of the outputs, each times its seed."""
-    adjoint, pointer = state.adjoint, program.pointer
-    adjoint[:] = 0.0
-    for i in range(len(seeds)):
-        for e in range(program.output_pointer[i], program.output_pointer[i + 1]):
-            adjoint[program.output_node[e]] += seeds[i] * program.output_weight[e]
-    for step in range(len(program.steps) - 1, -1, -1):
-        code, start, stop = program.steps[step, 0], program.steps[step, 1], program.steps[step, 2]
-        own = adjoint[start:stop]
-        if code == LINEAR:
-            _spread_rows(pointer[start : stop + 1], program.source, program.scale, own, adjoint)
-            continue
-        source, partial = program.source[pointer[start] : pointer[stop]], state.partial[pointer[start] : pointer[stop]]
-        halve = 1 if code == PRODUCT else 0
-        for e in range(len(source)):
-            adjoint[source[e]] += partial[e] * own[np.uint64(e >> halve)]
-
-
-@lean_kernel
-def _spread_rows(pointer: Index, source: Index, weight: Floats, own: Floats, adjoint: Floats) -> None:
-    for i in range(len(own)):
-        amount = own[i]
-        e, end = np.uint64(pointer[i]), np.uint64(pointer[i + 1])
-        while e < end:
-            adjoint[source[e]] += weight[e] * amount
-            e += np.uint64(1)
-
-
-@lean_kernel
-def value_and_gradient(program: Program, state: State) -> float:
-    """Both sweeps of a program with one output."""
-    out = state.scratch[:1]
-    forward(program, state)
-    read_outputs(program, state, out)
-    total = out[0]
-    out[0] = 1.0
-    backward(program, state, out)
-    return total
-
-
-@lean_kernel
-def second_order_sweep(
-    program: Program, state: State, direction: Floats, partial_seed: Floats, curvature_seed: Floats, result: Floats
-) -> None:
-    """Add to `result` the gradient of `direction . gradient + partial_seed . partial + curvature_seed . curvature`.
-
-    A node's curvature is its adjoint times its second derivative. With zero seeds this is a Hessian-vector product.
-    """
-    pointer, source, partial = program.pointer, program.source, state.partial
-    tangent = state.scratch
-    for i in range(len(direction)):
-        tangent[i] = direction[i]
-    for step in range(len(program.steps)):
-        start, stop = program.steps[step, 1], program.steps[step, 2]
-        _sum_rows(pointer[start : stop + 1], source, partial, tangent, tangent[start:stop])
-        for i in range(np.uint64(start), np.uint64(stop)):
-            tangent[i] += curvature_seed[i] * state.second[i]
-    for step in range(len(program.steps) - 1, -1, -1):
-        code, start, stop = program.steps[step, 0], program.steps[step, 1], program.steps[step, 2]
-        _spread_rows(pointer[start : stop + 1], source, partial, result[start:stop], result)
-        if code == LINEAR:
-            continue
-        for i in range(np.uint64(start), np.uint64(stop)):
-            first, last = pointer[i], np.uint32(pointer[i + np.uint64(1)] - 1)
-            adjoint = state.adjoint[i]
-            result[source[last]] += (partial_seed[first] + adjoint * tangent[source[first]]) * state.second[i]
-            if code == PRODUCT:
-                result[source[first]] += (partial_seed[last] + adjoint * tangent[source[last]]) * state.second[i]
-            else:
-                result[source[first]] += curvature_seed[i] * adjoint * state.third[i]
-
-
-@lean_kernel
-def _run_many(program: Program, state: State, points: Floats, out: Floats) -> None:
-    for row in range(len(points)):
-        for i in range(points.shape[1]):
-            state.value[i] = points[row, i]
-        forward(program, state)
-        read_outputs(program, state, out[row])
-
-
-def run_many(program: Program, points: Floats) -> Floats:
-    """The outputs at each row of inputs."""
-    out = np.empty((len(points), len(program.output_constant)))
-    _run_many(program, new_state(program), np.require(points, np.float64, ["C", "W"]), out)
-    return out
-
-
-@lean_kernel
-def _gradients_many(program: Program, state: State, points: Floats, values: Floats, gradients: Floats) -> None:
-    for row in range(len(points)):
-        for i in range(points.shape[1]):
-            state.value[i] = points[row, i]
-        values[row] = value_and_gradient(program, state)
-        for i in range(points.shape[1]):
-            gradients[row, i] = state.adjoint[i]
-
-
-def gradients_many(program: Program, state: State, points: Floats) -> tuple[Floats, Floats]:
-    """The one output, and its gradient, at each row of inputs."""
-    values, gradients = np.empty(len(points)), np.empty(points.shape)
-    _gradients_many(program, state, np.require(points, np.float64, ["C", "W"]), values, gradients)
-    return values, gradients
+    value, adjoint = zeros(size, lanes), zeros(size * (order > 0), lanes)
+    partial = zeros(len(program.scale) if order else 2 * CHUNK, lanes)
+    second, third = zeros(size * (order > 1), lanes), zeros(size * (order > 1), lanes)
+    caller = Caller([placed._replace(block=placed.block.fresh()) for placed in program.blocks], value, adjoint)
+    return State(value, adjoint, partial, second, third, zeros(CHUNK, lanes), Handle(caller))

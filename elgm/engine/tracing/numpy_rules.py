@@ -7,6 +7,7 @@ import numpy as np
 
 from elgm.engine import functions as fn
 from elgm.engine.arrays import Bools, Ints
+from elgm.engine.tracing.deferred import Deferred, compact
 from elgm.engine.tracing.rows import Rows
 from elgm.engine.tracing.traced import (
     FUNCTIONS,
@@ -15,6 +16,7 @@ from elgm.engine.tracing.traced import (
     Numeric,
     Rule,
     Traced,
+    alike,
     concatenate,
     join,
     on_one_tape,
@@ -23,41 +25,58 @@ from elgm.engine.tracing.traced import (
 )
 
 
-def _like(a: Traced, rows: Rows) -> Traced:
-    return Traced(a.tape, rows, a.shape)
-
-
 def _elementary(code: int) -> Callable[[Traced], Traced]:
-    return lambda a: _like(a, a.tape.apply(code, a.rows))
+    def apply(a: Traced) -> Traced:
+        form = a.tape.apply(code, a.form) if isinstance(a.form, Rows) else a.form.apply(code)
+        return Traced(a.tape, form, a.shape)
+
+    return apply
 
 
 _exp, _expit, _softplus, _step = (_elementary(code) for code in (fn.EXP, fn.EXPIT, fn.SOFTPLUS, fn.STEP))
+_square, _root = _elementary(fn.SQUARE), _elementary(fn.ROOT)
 _reciprocal, _log_gamma, _log_ndtr = (_elementary(code) for code in (fn.RECIPROCAL, fn.LOG_GAMMA, fn.LOG_NDTR))
 
 
 def _log(a: Traced) -> Traced:
-    return _like(a, a.tape.log(a.rows))
+    return Traced(a.tape, a.tape.log(a.form) if isinstance(a.form, Rows) else a.form.log(), a.shape)
 
 
 def _negative(a: Traced) -> Traced:
-    return _like(a, a.rows.scale(np.full(a.size, -1.0)))
+    return Traced(
+        a.tape, a.form.scale(np.full(a.size, -1.0)) if isinstance(a.form, Rows) else a.form.scale(-1.0), a.shape
+    )
+
+
+def _add(a: Traced, b: Traced) -> Traced:
+    first, second = alike(a, b)
+    return Traced(a.tape, first.add(second), a.shape)  # type: ignore[arg-type]
+
+
+def _multiply(a: Traced, b: Traced) -> Traced:
+    match alike(a, b):
+        case Deferred() as first, Deferred() as second:
+            return Traced(a.tape, first.multiply(second), a.shape)
+    return Traced(a.tape, a.tape.multiply(a.rows, b.rows), a.shape)
 
 
 def _power(base: Traced, exponent: Traced) -> Traced:
-    if not exponent.rows.is_constant:
-        zero = (base.rows.counts == 0) & (base.rows.constant == 0)  # Such as a dose of 0, which has no logarithm.
-        return _exp(exponent * _log(base + zero)) * ~zero
-    power = exponent.rows.constant
-    if (power == 1).all():
-        return base
-    for value, code in ((2, fn.SQUARE), (-1, fn.RECIPROCAL)):
-        if (power == value).all():
-            return _elementary(code)(base)
-    return _like(base, base.tape.apply(fn.POWER, base.rows, power))
+    if not exponent.is_constant:
+        zero = base.form.is_zero.reshape(base.shape)  # Such as a dose of 0, which has no logarithm.
+        return _exp(exponent * _log(base + zero)) * ~zero if zero.any() else _exp(exponent * _log(base))
+    power = compact(exponent.form.constant) if exponent.size else 1.0
+    if isinstance(power, float) and power in _COMMON_POWERS:
+        return _COMMON_POWERS[power](base)
+    if isinstance(base.form, Deferred):
+        return Traced(base.tape, base.form.apply(fn.POWER, power), base.shape)
+    return Traced(base.tape, base.tape.apply(fn.POWER, base.form, np.full(base.size, power)), base.shape)
+
+
+_COMMON_POWERS: dict[float, Rule] = {1: lambda a: a, 2: _square, -1: _reciprocal, 0.5: _root}
 
 
 def _log_add_exp(a: Traced, b: Traced) -> Traced:
-    absent = np.isneginf(a.rows.constant).reshape(a.shape)
+    absent = np.isneginf(a.offset)
     if absent.any():
         a, b = _where(absent, b, a), _where(absent, a, b)
     return a + _softplus(b - a)
@@ -66,7 +85,7 @@ def _log_add_exp(a: Traced, b: Traced) -> Traced:
 def _where(condition: Numeric | Bools, a: Numeric, b: Numeric) -> Traced:
     """As in NumPy, whatever a branch holds where it is not taken does no harm: neither to values nor to derivatives."""
     condition, a, b = on_one_tape([condition, a, b])
-    if condition.rows.is_constant:
+    if condition.is_constant:
         return pointwise(_pick, [condition, a, b])
     chosen = _truth(condition)
     with np.errstate(all="ignore"):
@@ -74,6 +93,8 @@ def _where(condition: Numeric | Bools, a: Numeric, b: Numeric) -> Traced:
 
 
 def _pick(condition: Traced, a: Traced, b: Traced) -> Traced:
+    if isinstance(a.form, Deferred) or isinstance(b.form, Deferred):
+        return _add(_multiply(a, condition != 0), _multiply(b, condition == 0))
     return concatenate([a, b]).gather(np.where(np.asarray(condition), a.positions(), a.size + b.positions()))
 
 
@@ -89,7 +110,7 @@ def _select(chosen: Traced, a: Traced, b: Traced) -> Traced:
 
 def _masked(chosen: Traced, a: Traced) -> Traced:
     """`chosen * a`, but 0 where `chosen` is, even for a constant that is infinite or NaN."""
-    constant = a.rows.constant.reshape(a.shape)
+    constant = a.offset
     odd = ~np.isfinite(constant)
     if not odd.any():
         return chosen * a
@@ -100,29 +121,17 @@ def _masked(chosen: Traced, a: Traced) -> Traced:
 
 def _guarded(a: Traced, chosen: Traced, done: dict[int, Traced]) -> Traced:
     """The same values where `chosen` is 1. Elsewhere, each function that could fail is given a harmless argument."""
-    if a.origin is None or a.rows.is_constant:
+    if a.origin is None or a.is_constant:
         return a
     if id(a) not in done:
         rule, original = a.origin
         arguments = [_guarded(argument, chosen, done) for argument in original]
         if rule not in (_select, _pick, *_HARMLESS.values()):
             half = Traced.of(a.tape, 0.5)
-            arguments = [x if x.rows.is_constant else pointwise(_select, [chosen, x, half]) for x in arguments]
+            arguments = [x if x.is_constant else pointwise(_select, [chosen, x, half]) for x in arguments]
         unchanged = all(new is old for new, old in zip(arguments, original, strict=True))
         done[id(a)] = a if unchanged else pointwise(rule, arguments)
     return done[id(a)]
-
-
-def _dot(a: Array, b: Array) -> Traced:
-    if isinstance(b, Traced) and b.ndim == 1 and not isinstance(a, Traced) and np.ndim(a) == 2:
-        return b.mix(a)
-    if not isinstance(b, Traced) and np.ndim(b) == 2 and isinstance(a, Traced):
-        return a.mix(np.transpose(b))
-    if np.ndim(b) == 1:
-        return (a * b).sum(axis=-1)
-    if np.ndim(b) == 2:
-        return (a[..., None] * b).sum(axis=-2)
-    raise unsupported("this matrix product")
 
 
 def _difference(a: Traced, n: int = 1, axis: int = -1) -> Traced:
@@ -132,19 +141,17 @@ def _difference(a: Traced, n: int = 1, axis: int = -1) -> Traced:
     return a
 
 
-def _cumulative_sum(a: Traced, axis: int | None = None) -> Traced:
-    if axis is None:
-        a, axis = a.ravel(), 0
-    sums = a.gather(a.positions().swapaxes(axis, -1)).mix(np.tri(a.shape[axis]))
-    return sums.gather(sums.positions().swapaxes(axis, -1))
-
-
 def _reduction(combine: np.ufunc) -> Rule:
     def reduce(a: Traced, axis: int | None = None, keepdims: bool = False) -> Traced:
         kept = a.positions().sum(axis=axis, keepdims=keepdims).shape
-        return functools.reduce(
-            combine, a.ravel() if axis is None else a.gather(np.moveaxis(a.positions(), axis, 0))
-        ).reshape(kept)
+        a = a.ravel() if axis is None else a.gather(np.moveaxis(a.positions(), axis, 0))
+        if not len(a):
+            raise ValueError(f"An empty array has no {combine.__name__}.")
+        while len(a) > 1:  # In pairs, so that a long array takes few steps.
+            half = len(a) // 2
+            pairs = combine(a[:half], a[half : 2 * half])
+            a = pairs if len(a) == 2 * half else join(np.concatenate, [pairs, a[-1:]])
+        return a.reshape(kept)
 
     return reduce
 
@@ -190,12 +197,12 @@ _LOGICAL: dict[str, Rule] = {
 _HARMLESS: dict[str, Rule] = {
     **_COMPARISONS,
     **_LOGICAL,
-    "add": lambda a, b: _like(a, a.rows.add(b.rows)),
-    "subtract": lambda a, b: a + _negative(b),
-    "multiply": lambda a, b: _like(a, a.tape.multiply(a.rows, b.rows)),
+    "add": _add,
+    "subtract": lambda a, b: _add(a, _negative(b)),
+    "multiply": _multiply,
     "negative": _negative,
     "positive": lambda a: a,
-    "square": _elementary(fn.SQUARE),
+    "square": _square,
     "logaddexp": _log_add_exp,
     "expit": _expit,
     "log_expit": lambda a: -_softplus(-a),
@@ -215,10 +222,10 @@ _HARMLESS: dict[str, Rule] = {
 
 POINTWISE |= {
     **_HARMLESS,
-    "divide": lambda a, b: a * _reciprocal(b),
+    "divide": lambda a, b: _multiply(a, _reciprocal(b)),
     "reciprocal": _reciprocal,
     "power": _power,
-    "sqrt": lambda a: a**0.5,
+    "sqrt": _root,
     "hypot": lambda a, b: (a**2 + b**2) ** 0.5,
     "exp": _exp,
     "exp2": lambda a: _exp(a * np.log(2.0)),
@@ -227,7 +234,7 @@ POINTWISE |= {
     "log2": lambda a: _log(a) / np.log(2.0),
     "log10": lambda a: _log(a) / np.log(10.0),
     "log1p": _elementary(fn.LOG1P),
-    "xlogy": lambda a, b: a * _log(b),
+    "xlogy": lambda a, b: _multiply(a, _log(b)),
     "xlog1py": lambda a, b: a * np.log1p(b),
     "logit": lambda a: _log(a) - _log(1 - a),
     "tan": lambda a: np.sin(a) / np.cos(a),
@@ -253,7 +260,6 @@ _JOINS = {"column_stack", "concatenate", "hstack", "stack", "vstack"}
 FUNCTIONS |= {
     **{name: _rearrangement(getattr(np, name)) for name in _REARRANGEMENTS},
     **{name: functools.partial(join, getattr(np, name)) for name in _JOINS},
-    "matmul": _dot,
     "sum": Traced.sum,
     "mean": Traced.mean,
     "var": _variance,
@@ -261,9 +267,7 @@ FUNCTIONS |= {
     "prod": _reduction(np.multiply),
     "max": _reduction(np.maximum),
     "min": _reduction(np.minimum),
-    "cumsum": _cumulative_sum,
     "diff": _difference,
-    "dot": _dot,
     "outer": lambda a, b: np.ravel(a)[:, None] * np.ravel(b),
     "where": _where,
     "clip": _clip,

@@ -1,22 +1,20 @@
 """Affine functions of a tape's nodes, one to a row."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
-from elgm.engine.arrays import Floats, Ints, pointers, ranges
+from elgm.engine.arrays import Bools, Floats, Ints, pointers, ranges
 from elgm.engine.jit import exact_kernel
 
 
-@dataclass(frozen=True, eq=False)
 class Rows:
     """Row i stands for `constant[i] + sum(weight * node)` over its entries: distinct nodes, non-zero weights."""
 
-    pointer: Ints
-    node: Ints
-    weight: Floats
-    constant: Floats
+    __slots__ = ("constant", "counts", "node", "pointer", "weight")
+
+    def __init__(self, pointer: Ints, node: Ints, weight: Floats, constant: Floats) -> None:
+        self.pointer, self.node, self.weight, self.constant = pointer, node, weight, constant
+        self.counts = pointer[1:] - pointer[:-1]
 
     @classmethod
     def of_constants(cls, values: Floats) -> "Rows":
@@ -28,41 +26,56 @@ class Rows:
         present = weight != 0
         return cls(pointers(present), node[present], weight[present], constant)
 
+    @classmethod
+    def plain(cls, node: Ints) -> "Rows":
+        return cls(np.arange(len(node) + 1), node, np.ones(len(node)), np.zeros(len(node)))
+
     def __len__(self) -> int:
         return len(self.constant)
-
-    @property
-    def counts(self) -> Ints:
-        return self.pointer[1:] - self.pointer[:-1]
 
     @property
     def is_constant(self) -> bool:
         return len(self.node) == 0
 
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.constant).all() and np.isfinite(self.weight).all())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every row has one entry."""
+        return len(self.node) == len(self.constant) and bool(self.counts.all())
+
+    @property
+    def is_zero(self) -> Bools:
+        """The rows that have no entry and no constant."""
+        return (self.counts == 0) & (self.constant == 0)
+
     def take(self, index: Ints) -> "Rows":
+        if self.is_constant:
+            return Rows.of_constants(self.constant[index])
+        if self.is_plain:
+            return Rows(np.arange(len(index) + 1), self.node[index], self.weight[index], self.constant[index])
         counts = self.counts[index]
         entries = ranges(self.pointer[index], counts)
         return Rows(pointers(counts), self.node[entries], self.weight[entries], self.constant[index])
 
     def scale(self, factor: Floats) -> "Rows":
         """Multiply row by row. Zero times anything is zero, so a masked row may hold any value."""
+        weight = self.weight * factor.repeat(self.counts)
+        if factor.all():
+            return Rows(self.pointer, self.node, weight, self.constant * factor)
         live = factor != 0
-        counts = self.counts
-        weight = self.weight * np.repeat(factor, counts)
         constant = np.multiply(self.constant, factor, out=np.zeros(len(self)), where=live)
-        if live.all():
-            return Rows(self.pointer, self.node, weight, constant)
-        kept = np.repeat(live, counts)
-        return Rows(pointers(counts * live), self.node[kept], weight[kept], constant)
+        kept = live.repeat(self.counts)
+        return Rows(pointers(self.counts * live), self.node[kept], weight[kept], constant)
 
     def add(self, other: "Rows") -> "Rows":
-        constant = self.constant + other.constant
-        if self.is_constant or other.is_constant:
-            varying = other if self.is_constant else self
-            return Rows(varying.pointer, varying.node, varying.weight, constant)
-        both, size = stack([self, other]), len(self)
-        picks = np.arange(2 * size).reshape(2, size).T.ravel()
-        return both._combine(np.arange(0, 2 * size + 1, 2), picks, np.ones(2 * size), constant)
+        return add_all([self, other])
+
+    def sum(self) -> "Rows":
+        picks = np.arange(len(self))
+        return self._combine(np.array([0, len(self)]), picks, np.ones(len(self)), self.constant.sum(keepdims=True))
 
     def total(self, group: Ints, n_groups: int) -> "Rows":
         """The sum of the rows in each group."""
@@ -73,7 +86,8 @@ class Rows:
     def mix(self, matrix: sparse.csr_array) -> "Rows":
         """The rows of `matrix @ self`."""
         starts, picks = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-        return self._combine(starts, picks, matrix.data.astype(np.float64), matrix @ self.constant)
+        constant = matrix @ self.constant if self.constant.any() else np.zeros(matrix.shape[0])
+        return self._combine(starts, picks, matrix.data.astype(np.float64), constant)
 
     def _combine(self, starts: Ints, picks: Ints, factors: Floats, constant: Floats) -> "Rows":
         """Row i is the sum of `factors` times the rows in `picks`, over `starts[i]:starts[i + 1]`."""
@@ -81,7 +95,8 @@ class Rows:
             return Rows.of_constants(constant)
         most = int(self.counts[picks].sum())
         pointer, node, weight = np.zeros(len(starts), dtype=np.int64), np.empty(most, dtype=np.int64), np.empty(most)
-        place = np.full(self.node.max() + 1, -1)
+        place = np.empty(self.node.max() + 1, dtype=np.int64)
+        place[self.node] = -1
         _merge(starts, picks, factors, self.pointer, self.node, self.weight, place, pointer, node, weight)
         return Rows(pointer, node[: pointer[-1]], weight[: pointer[-1]], constant)
 
@@ -115,6 +130,18 @@ def _merge(
                 node[kept], weight[kept] = node[e], weight[e]
                 kept += 1
         pointer[i + 1] = kept
+
+
+def add_all(parts: list[Rows]) -> Rows:
+    """Row by row."""
+    constant, varying = parts[0].constant, [part for part in parts if not part.is_constant] or parts[:1]
+    for part in parts[1:]:
+        constant = constant + part.constant
+    if len(varying) == 1:
+        return Rows(varying[0].pointer, varying[0].node, varying[0].weight, constant)
+    count, size = len(varying), len(constant)
+    picks = np.arange(count * size).reshape(count, size).T.ravel()
+    return stack(varying)._combine(np.arange(0, count * size + 1, count), picks, np.ones(count * size), constant)
 
 
 def stack(parts: list[Rows]) -> Rows:

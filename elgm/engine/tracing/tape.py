@@ -1,89 +1,79 @@
 """Records a computation as scalar nodes, a whole vector of them at a time."""
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
 
 from elgm.engine import functions as fn
-from elgm.engine.arrays import Floats, Ints, pointers
-from elgm.engine.jit import lean_kernel
+from elgm.engine.arrays import Floats, Ints
+from elgm.engine.blocks.base import Block
+from elgm.engine.blocks.maps import DenseProduct
+from elgm.engine.tracing.nodes import Nodes, Operand
 from elgm.engine.tracing.rows import Rows
 
-Hashes = NDArray[np.uint64]
-
-
-class Operand(NamedTuple):
-    """`scale * node + shift`, element by element. A scale of zero marks a constant."""
-
-    node: Ints
-    scale: Floats
-    shift: Floats
-
-    def rows(self) -> Rows:
-        return Rows.of_nodes(self.node, self.scale, self.shift)
-
-    def select(self, which: np.ndarray) -> "Operand":
-        return Operand(self.node[which], self.scale[which], self.shift[which])
-
-
-class Batch(NamedTuple):
-    """Consecutive nodes of one kind, and the operands that each reads."""
-
-    code: int
-    counts: Ints
-    operands: Operand
-    power: Floats
-
-
-def _hash(*columns: NDArray[np.generic]) -> Hashes:
-    """A 64-bit digest of each row, so that equal nodes are recorded once."""
-    state = np.full(len(columns[0]), 0x9E3779B97F4A7C15, dtype=np.uint64)
-    for column in columns:
-        _stir(state, np.ascontiguousarray(column).view(np.uint64))
-    return state
-
-
-@lean_kernel
-def _stir(state: Hashes, column: Hashes) -> None:
-    for i in range(len(state)):
-        bits = state[i] ^ column[i]
-        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        state[i] = bits ^ (bits >> np.uint64(31))
+# From this many multiply-adds in its Hessian, and values in a row, a dense matrix repays a call to Python and BLAS.
+DENSE_WORK, DENSE_WIDTH = 300_000, 6
 
 
 class Tape:
-    """A growing graph of inputs, linear combinations, products and elementary functions.
+    """A growing graph of inputs, linear combinations, products, elementary functions and blocks.
 
     Linear maps cost nothing until a nonlinear step reads them: until then they are folded into `Rows`.
     """
 
     def __init__(self) -> None:
-        self.size = 0
-        self.batches: list[Batch] = []
-        self.depth: Ints = np.zeros(0, dtype=np.int64)
-        self._seen: dict[int, tuple[Hashes, Ints]] = {}
+        self.nodes = Nodes()
 
-    def inputs(self, count: int) -> Rows:
-        nothing = Operand(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
-        nodes = self._append(Batch(fn.INPUT, np.zeros(count, dtype=np.int64), nothing, np.zeros(count)))
-        return Rows.of_nodes(nodes, np.ones(count), np.zeros(count))
+    def inputs(self, count: int, n_parameters: int = 0) -> Rows:
+        """New inputs. The last few may be parameters, in which no second derivative is ever taken."""
+        variables = self.nodes.add_inputs(count - n_parameters, moving=True)
+        return Rows.plain(np.concatenate([variables, self.nodes.add_inputs(n_parameters, moving=False)]))
+
+    def block(self, block: Block, inputs: Ints) -> Rows:
+        return Rows.plain(self.nodes.add_block(block, inputs))
+
+    def moves(self, rows: Rows) -> bool:
+        """Whether any row depends on a variable."""
+        return bool(self.nodes.moves(rows.node).any())
 
     def operand(self, rows: Rows) -> Operand:
         """The same values with one node to a row, recording a linear node for each row that has more."""
-        counts = rows.counts
-        single = counts == 1
-        if single.all():
+        if rows.is_plain:
             return Operand(rows.node, rows.weight, rows.constant)
+        counts = rows.counts
         node, scale = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
-        node[single], scale[single] = rows.node[rows.pointer[:-1][single]], rows.weight[rows.pointer[:-1][single]]
-        wide = np.flatnonzero(counts > 1)
+        present = counts > 0
+        first = rows.pointer[:-1][present]
+        node[present], scale[present] = rows.node[first], rows.weight[first]
+        wide = (counts > 1).nonzero()[0]
         if len(wide):
             # A row and its negative, as in p and 1 - p, share a node.
-            scale[wide] = np.sign(rows.weight[rows.pointer[wide]])
-            node[wide] = self._linear((rows if len(wide) == len(rows) else rows.take(wide)).scale(scale[wide]))
+            scale[wide] = sign = np.sign(scale[wide])
+            sums = rows if len(wide) == len(rows) else rows.take(wide)
+            entries = Operand(sums.node, sums.weight * sign.repeat(sums.counts), np.zeros(len(sums.node)))
+            node[wide] = self.nodes.record(fn.LINEAR, sums.pointer, entries, np.zeros(len(wide)))
         return Operand(node, scale, rows.constant)
+
+    def variable_part(self, rows: Rows) -> Ints:
+        """For each row, a node that is the row less its constant."""
+        node = np.empty(len(rows), dtype=np.int64)
+        is_node = rows.counts == 1
+        first = rows.pointer[:-1][is_node]
+        node[is_node], is_node[is_node] = rows.node[first], rows.weight[first] == 1
+        rest = rows.take((~is_node).nonzero()[0])
+        entries = Operand(rest.node, rest.weight, np.zeros(len(rest.node)))
+        node[~is_node] = self.nodes.record(fn.LINEAR, rest.pointer, entries, np.zeros(len(rest)))
+        return node
+
+    def mix(self, matrix: Floats | sparse.csr_array, rows: Rows) -> Rows:
+        """`matrix @ rows`."""
+        if not isinstance(matrix, np.ndarray):
+            return rows.mix(matrix)
+        if rows.is_constant:
+            return Rows.of_constants(matrix @ rows.constant)
+        if not is_worth_blas(matrix):
+            return rows.mix(sparse.csr_array(matrix))
+        product = self.block(DenseProduct(matrix), self.variable_part(rows))
+        return product.add(Rows.of_constants(matrix @ rows.constant))
 
     def apply(self, code: int, rows: Rows, power: Floats | None = None) -> Rows:
         power = np.zeros(len(rows)) if power is None else power
@@ -94,104 +84,58 @@ class Tape:
             return left.scale(right.constant)
         if left.is_constant:
             return right.scale(left.constant)
-        both = (left.counts > 0) & (right.counts > 0)
-        if both.all():
+        if left.counts.all() and right.counts.all():
             return Rows.of_nodes(*self._product(self.operand(left), self.operand(right)))
         left_varies = left.counts > 0
+        both = left_varies & (right.counts > 0)
         result = left.scale(np.where(left_varies & ~both, right.constant, 0.0))
         result = result.add(right.scale(np.where(left_varies, 0.0, left.constant)))
-        where = np.flatnonzero(both)
-        product = self._product(self.operand(left.take(where)), self.operand(right.take(where)))
-        return result.add(_scatter(product, where, len(left)).rows())
+        where = both.nonzero()[0]
+        node, scale = np.zeros(len(left), dtype=np.int64), np.zeros(len(left))
+        node[where], scale[where], _ = self._product(self.operand(left.take(where)), self.operand(right.take(where)))
+        return result.add(Rows.of_nodes(node, scale, np.zeros(len(left))))
 
     def log(self, rows: Rows) -> Rows:
         """The logarithm, taken through exp and expit so that it stays exact where they overflow or round to 1."""
-        outer = self.operand(rows)
-        code, inner = self._definition(outer.node)
+        outer, zeros = self.operand(rows), np.zeros(len(rows))
+        code = self.nodes.code[outer.node]
+        of_exp, of_expit = code == fn.EXP, code == fn.EXPIT
+        if not (of_exp.any() or of_expit.any()):
+            return self._apply(fn.LOG, outer, zeros)
         plain = (outer.scale > 0) & (outer.shift == 0)
-        of_exp, of_expit = plain & (code == fn.EXP), plain & (code == fn.EXPIT)
-        complement = (code == fn.EXPIT) & (outer.shift > 0) & (abs(outer.scale + outer.shift) <= 1e-15 * outer.shift)
-        known = of_exp | of_expit | complement
-        zeros = np.zeros(len(rows))
+        complement = of_expit & (outer.shift > 0) & (abs(outer.scale + outer.shift) <= 1e-15 * outer.shift)
+        direct, logistic = plain & (of_exp | of_expit), (plain & of_expit) | complement
+        known = direct | logistic
+        inner = self.nodes.entries.select(self.nodes.pointer[outer.node] * known)
         rest = Operand(outer.node, np.where(known, 0.0, outer.scale), np.where(known, abs(outer.scale), outer.shift))
-        result = self._apply(fn.LOG, rest, zeros)
-        if not known.any():
+        result = self._apply(fn.LOG, rest, zeros).add(Rows.of_nodes(*inner).scale(1.0 * direct))
+        if not logistic.any():
             return result
-        logistic = (of_expit | complement).astype(float)
         softplus = self._apply(fn.SOFTPLUS, inner._replace(scale=inner.scale * logistic), zeros)
-        return result.add(inner.rows().scale((of_exp | of_expit).astype(float))).add(softplus.scale(-logistic))
-
-    def _definition(self, nodes: Ints) -> tuple[Ints, Operand]:
-        """Which nodes are an exp or an expit, and of what."""
-        code = np.zeros(len(nodes), dtype=np.int64)
-        inner = Operand(np.zeros(len(nodes), dtype=np.int64), np.zeros(len(nodes)), np.zeros(len(nodes)))
-        start = 0
-        for batch in self.batches:
-            stop = start + len(batch.counts)
-            if batch.code in (fn.EXP, fn.EXPIT) and (inside := (nodes >= start) & (nodes < stop)).any():
-                code[inside] = batch.code
-                for column, source in zip(inner, batch.operands, strict=True):
-                    column[inside] = source[nodes[inside] - start]
-            start = stop
-        return code, inner
+        return result.add(softplus.scale(-1.0 * logistic))
 
     def _apply(self, code: int, operand: Operand, power: Floats) -> Rows:
+        if operand.scale.all():
+            return Rows.plain(self.nodes.record(code, np.arange(len(power) + 1), operand, power))
         varies = operand.scale != 0
         node, constant = np.zeros(len(varies), dtype=np.int64), np.zeros(len(varies))
-        if not varies.all():
-            constant[~varies] = fn.apply_to_constants(code, operand.shift[~varies], power[~varies])
-        operand, power = operand.select(varies), power[varies]
-        node[varies], fresh = self._intern(code, _hash(*operand, power))
-        self._append(Batch(code, np.ones(len(fresh), dtype=np.int64), operand.select(fresh), power[fresh]))
-        return Rows.of_nodes(node, varies.astype(float), constant)
+        constant[~varies] = fn.apply_to_constants(code, operand.shift[~varies], power[~varies])
+        node[varies] = self._apply(code, operand.select(varies), power[varies]).node
+        return Rows.of_nodes(node, 1.0 * varies, constant)
 
     def _product(self, left: Operand, right: Operand) -> Operand:
+        size = len(left.node)
+        pairs = Operand(np.empty(2 * size, dtype=np.int64), np.empty(2 * size), np.empty(2 * size))
+        for column, first, second in zip(pairs, left, right, strict=True):
+            column[::2], column[1::2] = first, second
         # Plain factors move outside, so that products which differ only by one share a node.
-        outside = np.where(left.shift == 0, left.scale, 1.0), np.where(right.shift == 0, right.scale, 1.0)
-        left, right = left._replace(scale=left.scale / outside[0]), right._replace(scale=right.scale / outside[1])
-        node, fresh = self._intern(fn.PRODUCT, _hash(*left) + _hash(*right))
-        pairs: list[np.ndarray] = [np.array([a[fresh], b[fresh]]).T.ravel() for a, b in zip(left, right, strict=True)]
-        self._append(Batch(fn.PRODUCT, np.full(len(fresh), 2), Operand(*pairs), np.zeros(len(fresh))))
-        return Operand(node, outside[0] * outside[1], np.zeros(len(node)))
-
-    def _linear(self, rows: Rows) -> Ints:
-        node, fresh = self._intern(fn.LINEAR, np.add.reduceat(_hash(rows.node, rows.weight), rows.pointer[:-1]))
-        new = rows.take(fresh)
-        operands = Operand(new.node, new.weight, np.zeros(len(new.node)))
-        self._append(Batch(fn.LINEAR, new.counts, operands, np.zeros(len(fresh))))
-        return node
-
-    def _intern(self, code: int, keys: Hashes) -> tuple[Ints, Ints]:
-        """The node for each key, and the positions of those that the caller must now append, in order."""
-        old_keys, old_nodes = self._seen.get(code, (np.zeros(0, dtype=np.uint64), np.zeros(0, dtype=np.int64)))
-        distinct, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        place = np.searchsorted(old_keys, distinct)
-        known = place < len(old_keys)
-        known[known] = old_keys[place[known]] == distinct[known]
-        nodes = np.empty(len(distinct), dtype=np.int64)
-        nodes[known] = old_nodes[place[known]]
-        new = np.flatnonzero(~known)
-        in_order = new[np.argsort(first[new])]
-        nodes[in_order] = self.size + np.arange(len(new))
-        all_keys, all_nodes = np.concatenate([old_keys, distinct[new]]), np.concatenate([old_nodes, nodes[new]])
-        merged = np.argsort(all_keys, kind="stable")
-        self._seen[code] = all_keys[merged], all_nodes[merged]
-        return nodes[inverse], first[in_order]
-
-    def _append(self, batch: Batch) -> Ints:
-        count = len(batch.counts)
-        if count:
-            depth = np.zeros(count, dtype=np.int64)
-            if batch.code != fn.INPUT:
-                depth = 1 + np.maximum.reduceat(self.depth[batch.operands.node], pointers(batch.counts)[:-1])
-            self.depth = np.concatenate([self.depth, depth])
-            self.batches.append(batch)
-            self.size += count
-        return np.arange(self.size - count, self.size)
+        outside = np.where(pairs.shift == 0, pairs.scale, 1.0)
+        pairs = pairs._replace(scale=pairs.scale / outside)
+        node = self.nodes.record(fn.PRODUCT, np.arange(0, 2 * size + 1, 2), pairs, np.zeros(size))
+        return Operand(node, outside[::2] * outside[1::2], np.zeros(size))
 
 
-def _scatter(operand: Operand, where: Ints, length: int) -> Operand:
-    result = Operand(np.zeros(length, dtype=np.int64), np.zeros(length), np.zeros(length))
-    for column, source in zip(result, operand, strict=True):
-        column[where] = source
-    return result
+def is_worth_blas(matrix: Floats) -> bool:
+    sample = matrix[:: 1 + len(matrix) // 1000]
+    per_row = np.count_nonzero(sample) / max(len(sample), 1)
+    return bool(per_row >= max(DENSE_WIDTH, matrix.shape[1] / 4) and len(matrix) * per_row**2 >= DENSE_WORK)

@@ -1,5 +1,7 @@
 """An array that records what NumPy does to it, so that ordinary numerical code becomes a tape."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from types import EllipsisType
 from typing import TypeVar
@@ -10,8 +12,14 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from elgm.engine.arrays import Bools, Floats, Ints
+from elgm.engine.functions import PRODUCT
+from elgm.engine.tracing import tabulation
+from elgm.engine.tracing.deferred import Deferred, compact
 from elgm.engine.tracing.rows import Rows, stack
-from elgm.engine.tracing.tape import Tape
+from elgm.engine.tracing.tape import Tape, is_worth_blas
+
+# From this size on, an array is kept as a formula.
+LONG = 8000
 
 _Axis = int | slice | EllipsisType | Sequence[int] | Ints | Bools | None
 Key = _Axis | tuple[_Axis, ...]
@@ -31,10 +39,10 @@ class Traced(NDArrayOperatorsMixin):
     # The pointwise function and arguments that made it, so that `where` can compute a branch again.
     origin: tuple[Rule, list["Traced"]] | None = None
 
-    def __init__(self, tape: Tape, rows: Rows, shape: tuple[int, ...] | None = None) -> None:
+    def __init__(self, tape: Tape, form: Rows | Deferred, shape: tuple[int, ...] | None = None) -> None:
         self.tape = tape
-        self.rows = rows
-        self.shape = (len(rows),) if shape is None else shape
+        self.form = form
+        self.shape = (len(form),) if shape is None else shape
 
     @classmethod
     def of(cls, tape: Tape, value: object) -> "Traced":
@@ -42,12 +50,47 @@ class Traced(NDArrayOperatorsMixin):
             return value
         if value is None:
             raise TypeError("A function or a log_density returned None. Is its `return` missing?")
-        array = np.array(value, dtype=np.float64)
-        return cls(tape, Rows.of_constants(array.ravel()), array.shape)
+        return cls._holding(tape, np.array(value, dtype=np.float64))
+
+    @classmethod
+    def _holding(cls, tape: Tape, array: Floats) -> "Traced":
+        flat = array.reshape(-1)
+        form = Deferred(tape, len(flat), compact(flat)) if len(flat) >= LONG else Rows.of_constants(flat)
+        return cls(tape, form, array.shape)
+
+    @property
+    def rows(self) -> Rows:
+        """Every element as scalar nodes."""
+        return self.form if isinstance(self.form, Rows) else self.form.rows
+
+    @property
+    def is_constant(self) -> bool:
+        return self.form.is_constant
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the weights and constants of its outermost sum are."""
+        return self.form.is_finite
+
+    @property
+    def moves(self) -> bool:
+        """Whether it depends on a variable."""
+        return self.tape.moves(self.form) if isinstance(self.form, Rows) else self.form.moves
+
+    @property
+    def offset(self) -> Floats | float:
+        """The constants of its outermost sum. One number stands for all."""
+        constant = self.form.constant
+        return constant if isinstance(constant, float) else constant.reshape(self.shape)
 
     @property
     def size(self) -> int:
-        return len(self.rows)
+        return math.prod(self.shape)
+
+    def is_within(self, low: float, high: float) -> bool:
+        """Whether it is known to be, at any point."""
+        least, most = self.form.bounds() if isinstance(self.form, Deferred) else (-np.inf, np.inf)
+        return low <= least and most <= high
 
     @property
     def ndim(self) -> int:
@@ -55,7 +98,7 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def T(self) -> "Traced":
-        return self.gather(self.positions().T)
+        return self if self.ndim < 2 else self.gather(self.positions().T)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -67,7 +110,7 @@ class Traced(NDArrayOperatorsMixin):
         return self.gather(np.asarray(self.positions()[key]))
 
     def reshape(self, *shape: int | Sequence[int]) -> "Traced":
-        return Traced(self.tape, self.rows, self.positions().reshape(np.hstack(shape).astype(int)).shape)
+        return Traced(self.tape, self.form, np.empty(self.size, dtype=[]).reshape(np.hstack(shape).astype(int)).shape)
 
     def ravel(self) -> "Traced":
         return self.reshape(self.size)
@@ -79,9 +122,19 @@ class Traced(NDArrayOperatorsMixin):
         return self
 
     def broadcast_to(self, shape: tuple[int, ...]) -> "Traced":
-        return self if shape == self.shape else self.gather(np.broadcast_to(self.positions(), shape))
+        if shape == self.shape:
+            return self
+        size = math.prod(shape)
+        if self.size == 1 and size >= LONG:
+            return Traced(self.tape, Deferred.repeating(self.tape, self.rows, size), shape)
+        if self.size == 1 and len(shape) >= self.ndim:
+            return self.gather(np.zeros(shape, dtype=np.int64))
+        return self.gather(np.broadcast_to(self.positions(), shape))
 
     def sum(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
+        if axis is None or (isinstance(axis, int) and self.shape[axis] == self.size > 0):
+            total = self.form.sum() if isinstance(self.form, Rows) else tabulation.total(self.form)
+            return Traced(self.tape, total, (1,) * (self.ndim if keepdims else 0 if axis is None else self.ndim - 1))
         kept = self.positions().sum(axis=axis, keepdims=True)
         target = np.broadcast_to(np.arange(kept.size).reshape(kept.shape), self.shape).ravel()
         return Traced(
@@ -94,23 +147,39 @@ class Traced(NDArrayOperatorsMixin):
 
     def mix(self, matrix: Floats | sparse.sparray, share: bool = True) -> "Traced":
         """Apply a constant matrix, sparse or dense, along the last axis. Without `share`, terms may cancel."""
-        matrix = sparse.csr_array(matrix, dtype=np.float64)
-        shape = (*self.shape[:-1], matrix.shape[0])
-        if self.size != self.shape[-1]:
-            matrix = sparse.csr_array(sparse.kron(sparse.eye_array(self.size // self.shape[-1]), matrix))
-        return Traced(self.tape, self._shared(matrix.nnz * share).mix(matrix), shape)
+        shape, length = (*self.shape[:-1], matrix.shape[0]), self.shape[-1]
+        if matrix.shape[1] != length:
+            raise ValueError(
+                f"An array of shape {self.shape} cannot multiply a matrix that takes {matrix.shape[1]} values."
+            )
+        if not sparse.issparse(matrix):
+            matrix = np.asarray(matrix, dtype=np.float64)
+        elif not (isinstance(matrix, sparse.csr_array) and matrix.dtype == np.float64):
+            matrix = sparse.csr_array(matrix, dtype=np.float64)
+        if self.size != length:
+            if isinstance(matrix, np.ndarray) and is_worth_blas(matrix):
+                return concatenate([row.mix(matrix, share) for row in self.reshape(-1, length)]).reshape(shape)
+            matrix = sparse.csr_array(sparse.kron(sparse.eye_array(self.size // length), sparse.csr_array(matrix)))
+        source = self._shared(matrix.size if share else 0)
+        if matrix.shape[0] >= LONG and _is_shallow(self.tape, source):
+            return Traced(self.tape, Deferred.of_design(self.tape, source, matrix), shape)
+        return Traced(self.tape, self.tape.mix(matrix, source), shape)
 
     def positions(self) -> Ints:
         """Each element's number, in this shape: rearranging these, and gathering, rearranges the array."""
         return np.arange(self.size).reshape(self.shape)
 
     def gather(self, positions: Ints) -> "Traced":
+        if self.is_constant:
+            return Traced._holding(self.tape, np.asarray(self).ravel()[positions.ravel()].reshape(positions.shape))
+        if isinstance(self.form, Deferred) and np.array_equal(positions.ravel(), np.arange(self.size)):
+            return Traced(self.tape, self.form, positions.shape)
         return Traced(self.tape, self._shared(positions.size).take(positions.ravel()), positions.shape)
 
     def _shared(self, reads: int) -> Rows:
         """The rows, as nodes of their own if they are about to be copied: aggregate first, then multiply."""
         if reads > self.size and len(self.rows.node) > self.size:
-            return self.tape.operand(self.rows).rows()
+            return Rows.of_nodes(*self.tape.operand(self.rows))
         return self.rows
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> "Array":
@@ -121,12 +190,14 @@ class Traced(NDArrayOperatorsMixin):
         if method != "__call__" or options:
             raise unsupported(name)
         arguments = on_one_tape(inputs)
-        takes_floats = name not in POINTWISE or any(types.startswith("d") for types in ufunc.types)
         with np.errstate(all="ignore"):
-            if takes_floats and all(argument.rows.is_constant for argument in arguments):
-                return Traced.of(self.tape, ufunc(*map(np.asarray, arguments)))
+            if all(argument.is_constant for argument in arguments) and _takes_floats(ufunc):
+                result = np.asarray(ufunc(*(argument.offset for argument in arguments)), dtype=np.float64)
+                return Traced._holding(self.tape, result).broadcast_to(_common_shape(arguments))
             if name not in POINTWISE:
                 raise unsupported(name)
+            if name == "divide" and arguments[1].size < arguments[0].size:  # Invert first, and then broadcast.
+                name, arguments[1] = "multiply", pointwise(POINTWISE["reciprocal"], arguments[1:])
             return pointwise(POINTWISE[name], arguments)
 
     def __array_function__(
@@ -135,21 +206,21 @@ class Traced(NDArrayOperatorsMixin):
         if function.__name__ in FUNCTIONS:
             return FUNCTIONS[function.__name__](*args, **options)
         traced = [value for value in args if isinstance(value, Traced)]
-        if not traced or not all(value.rows.is_constant for value in traced):
+        if not traced or not all(value.is_constant for value in traced):
             raise unsupported(function.__name__)
         return function(*(np.asarray(value) if isinstance(value, Traced) else value for value in args), **options)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
         """Data and fixed hyperparameters are plain numbers, to which any function may be applied."""
-        if not self.rows.is_constant:
+        if not self.is_constant:
             raise unsupported("a function that needs plain numbers")
-        return np.array(self.rows.constant, dtype=dtype).reshape(self.shape)
+        return np.full(self.shape, self.offset, dtype=dtype or np.float64)
 
     def __float__(self) -> float:
         return float(self.__array__().item())
 
     def __bool__(self) -> bool:
-        if not self.rows.is_constant:
+        if not self.is_constant:
             raise TypeError("An `if` cannot depend on a parameter's value. Use `where(condition, a, b)` instead.")
         return bool(self.__array__())
 
@@ -179,11 +250,41 @@ def on_one_tape(values: Sequence[object]) -> list[Traced]:
 
 
 def pointwise(rule: Rule, arguments: list[Traced]) -> Traced:
-    shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
+    shape = _common_shape(arguments)
     result = rule(*(argument.broadcast_to(shape) for argument in arguments))
-    result = Traced(result.tape, result.rows, result.shape)
+    result = Traced(result.tape, result.form, result.shape)
     result.origin = rule, arguments
     return result
+
+
+def alike(a: Traced, b: Traced) -> tuple[Rows, Rows] | tuple[Deferred, Deferred]:
+    """Two arrays of one size in one form. A formula is kept unless the other array is curved already."""
+    first, second = a.form, b.form
+    if any(isinstance(form, Deferred) and not form.is_constant for form in (first, second)):
+        if all(isinstance(form, Deferred) or _is_shallow(a.tape, form) for form in (first, second)):
+            return _deferred(a), _deferred(b)
+    elif isinstance(first, Deferred) and isinstance(second, Deferred):
+        return first, second
+    return a.rows, b.rows
+
+
+def _deferred(a: Traced) -> Deferred:
+    return a.form if isinstance(a.form, Deferred) else Deferred.of_design(a.tape, a.form)
+
+
+def _is_shallow(tape: Tape, rows: Rows) -> bool:
+    """Whether it is short, or holds no product or function of a variable: then a formula in it saves many nodes."""
+    return len(rows) < LONG or not (tape.nodes.moves(rows.node) & (tape.nodes.code[rows.node] >= PRODUCT)).any()
+
+
+def _common_shape(arrays: Sequence[Traced]) -> tuple[int, ...]:
+    shapes = {array.shape for array in arrays} - {()}
+    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+
+
+@functools.cache
+def _takes_floats(ufunc: np.ufunc) -> bool:
+    return ufunc.__name__ not in POINTWISE or any(types.startswith("d") for types in ufunc.types)
 
 
 def unsupported(name: str) -> Untraceable:

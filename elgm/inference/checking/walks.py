@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import Program, run_many
+from elgm.engine.evaluation.many import run_many
+from elgm.engine.evaluation.program import Program
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.drawing import Gaussian, Node, draw, start_walkers
 from elgm.inference.laplace.hamiltonian import Pace, Walkers

@@ -65,7 +65,7 @@ class Laplace:
         for _ in range(_MOST_FACTORISATIONS):
             if guide is not None:
                 energy = workspace.descend(energy, guide, 0.5 * tolerance)
-            gradient = workspace.gradient[: self.problem.n_latent]
+            gradient = workspace.slope
             guide = None if far else workspace.solver.factorise(workspace.hessian())
             if guide is not None:
                 length = _length(guide, gradient)
@@ -99,20 +99,17 @@ class Laplace:
 
     def expand(self, point: Point) -> Expansion:
         """The exact gradient of the log density, and the mean correction, which share all their work."""
-        workspace, size = self.workspace, self.problem.n_latent
+        workspace = self.workspace
         if point is not self._assembled:
             workspace.value(point.mode, point.theta)
             workspace.hessian()
         self._assembled = None
         inverse = point.factor.selected_inverse()
-        pull, slope = workspace.half_log_determinant_gradient(inverse), workspace.gradient
+        shift = -point.factor.solve(workspace.half_log_determinant_slope(inverse, point.factor))
         ridge_offset = workspace.mean_offsets(self.problem.ridge_means)
-        shift = -point.factor.solve(pull[:size])
         # The second term allows for what is left of the gradient at the mode.
-        through_mode = workspace.hessian_times(
-            np.concatenate([shift - point.factor.solve(slope[:size]), np.zeros(len(point.theta))])
-        )
-        return Expansion(-(slope + pull + through_mode)[size:], shift, inverse, ridge_offset)
+        gradient = workspace.total_gradient(shift - point.factor.solve(workspace.slope))
+        return Expansion(-gradient, shift, inverse, ridge_offset)
 
     def energy(self, coordinates: Floats, theta: Floats) -> float:
         """The energy anywhere, or infinity. `workspace.gradient` is then its gradient."""
@@ -129,7 +126,7 @@ class Laplace:
         """Move to `start` or, where the density has no derivative there (as for log(x) at 0), to a point nearby."""
         for offset in (0.0, 1e-2, 0.3, 1.0, -1e-2, -0.3, -1.0):
             energy = self.energy(start + offset, theta)
-            if np.isfinite(energy) and np.isfinite(self.workspace.gradient[: len(start)]).all():
+            if np.isfinite(energy) and np.isfinite(self.workspace.slope).all():
                 return energy
         raise self._failure(
             stage,

@@ -94,7 +94,7 @@ class _Held:
 
     def _evaluate(self, place: Floats) -> tuple[float, Floats]:
         energy = self.laplace.energy(place, self.point.theta)
-        gradient = self.laplace.workspace.gradient[: len(place)]
+        gradient = self.laplace.workspace.slope
         return (energy if np.isfinite(gradient @ gradient) else np.inf), gradient
 
     def _conditional_mode(self, distance: float) -> tuple[Floats, float] | None:
@@ -154,7 +154,7 @@ class _Simplified(_Held):
 
     def _curvature(self, step: Floats) -> float:
         """s'y for a vanishing step from the workspace's point. It costs about as much as a gradient."""
-        change = self.laplace.workspace.hessian_times(np.concatenate([step, np.zeros(len(self.point.theta))]))
+        change = self.laplace.workspace.hessian_times(step)
         return float(step @ change[: len(step)])
 
     def _slope_error(self, shift: Floats) -> float:

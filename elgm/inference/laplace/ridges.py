@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import backward, linearise, new_state, run_many
+from elgm.engine.evaluation.many import run_many, transposed_many
 from elgm.inference.laplace.approximation import Laplace, Point
 
 _MOST_STEPS = 8
@@ -52,8 +52,7 @@ class _Ridges:
     def __init__(self, laplace: Laplace, point: Point, offset: Floats) -> None:
         self._point, self._problem = point, laplace.problem
         laplace.energy(point.mode, point.theta)
-        self._tangent = linearise(self._problem.ridge_means, laplace.workspace.partials)
-        self._state = new_state(self._tangent)
+        self._tangent = laplace.workspace.linearise(self._problem.ridge_means)
         self._centre = laplace.workspace.read(self._problem.ridge_means) + offset
         [precision] = run_many(self._problem.ridge_precisions, self._inputs(point.mode[None]))
         self._live = np.isfinite(self._centre + precision) & (precision > 0)
@@ -70,10 +69,7 @@ class _Ridges:
 
     def pull(self, misses: Floats) -> tuple[Floats, Floats, Floats]:
         """The moves inverse(H) J' W u as noise, the same in the coordinates, and J times them."""
-        forces = np.empty((len(misses), len(self._point.mode)))
-        for force, miss in zip(forces, misses, strict=True):
-            backward(self._tangent, self._state, miss * self.weight)
-            force[:] = self._state.adjoint[: len(force)]
+        forces = transposed_many(self._tangent, misses * self.weight, len(self._point.mode))
         noise = self._point.factor.whiten(forces)
         moves = self._point.factor.correlate(noise)
         return noise, moves, run_many(self._tangent, moves)

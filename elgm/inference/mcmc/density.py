@@ -6,15 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elgm.engine.arrays import Floats, Index
-from elgm.engine.evaluation.program import (
-    Program,
-    State,
-    backward,
-    forward,
-    new_state,
-    read_outputs,
-    value_and_gradient,
-)
+from elgm.engine.evaluation.program import Program, State, new_state
+from elgm.engine.evaluation.sweeps import backward, forward, read_outputs, value_and_gradient
 from elgm.engine.jit import kernel, lean_kernel
 from elgm.engine.linalg.vectors import add_multiple, assign, dot
 from elgm.inference.mcmc.warp import Warp, apply_warp

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from elgm.engine.arrays import Floats, Index, Ints, as_index
+from elgm.engine.evaluation.many import run_many
 from elgm.engine.evaluation.objective import Objective, Workspace
-from elgm.engine.evaluation.program import Program, run_many
+from elgm.engine.evaluation.program import Program
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.mcmc.density import Matrix, Transport

@@ -33,7 +33,7 @@ def progress_bar(label: str, total: int | None = None) -> tqdm:
 
 def evaluation_seconds(problem: Problem) -> float:
     """A rough cost of one Laplace evaluation, counted and not timed, so that it is the same in every run."""
-    return 1e-4 + 2e-8 * len(problem.objective.plan.target) + 1e-10 * problem.objective.analysis.operations
+    return 1e-4 + 2e-8 * problem.objective.hessian_cost + 1e-10 * problem.objective.analysis.operations
 
 
 @dataclass(frozen=True)

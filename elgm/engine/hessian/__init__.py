@@ -1,0 +1,1 @@
+"""The sparse Hessian of a program, and its reverse derivative."""
