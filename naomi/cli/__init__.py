@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 from naomi.cli.arguments import parse_arguments
-from naomi.cli.startup import load_libraries
+from naomi.cli.startup import starting_up
 
 __all__ = ["main"]
 
@@ -28,8 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # An area's name must not stop a run on a terminal that cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _stopping_cleanly():
-            load_libraries(with_model=arguments.command in ("fit", "demo", "calibrate"))
+        with _stopping_cleanly(), starting_up(arguments):
             return _run(arguments)
     except MemoryError:
         return _fail(_OUT_OF_MEMORY, FAILED_FIT)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from naomi.cli.account import account
 from naomi.cli.arguments import parse_arguments
 from naomi.cli.fitting import Outcome, fit_case, recalibrate
+from naomi.cli.preparation import prepare_case
 from naomi.inputs.problems import InputError
 from naomi.outputs.files import read_results
 from naomi.outputs.folder import KeptElsewhere, OutputFolder
@@ -18,10 +19,10 @@ class CheckFailed(Exception):
 
 
 def fit(arguments: Namespace) -> str:
-    """Fit a case and write its outputs."""
+    """Fit a case and write its outputs. `arguments.prepared` gives the case's tables, which may be under way."""
     folder = OutputFolder(arguments.out, "fit", "fit.json")
     folder.check()
-    return _publish(fit_case(arguments), folder, with_report=not arguments.no_report)
+    return _publish(fit_case(arguments, arguments.prepared()), folder, with_report=not arguments.no_report)
 
 
 def calibrate(arguments: Namespace) -> str:
@@ -90,7 +91,8 @@ def demo(arguments: Namespace) -> str:
         country = simulate_country(_DEMO_DISTRICTS, _DEMO_SEED, later_years=True)
         write_country(country.full or country, inputs)
         flags = [f"--out={arguments.out}", f"--seed={_DEMO_SEED}"]
-        outcome = fit_case(parse_arguments(["fit", str(inputs / "case.toml"), *flags]))
+        case = inputs / "case.toml"
+        outcome = fit_case(parse_arguments(["fit", str(case), *flags]), prepare_case(case))
         outcome.write(staging, with_report=True)
         record.update(outcome.results.info)
     text = account(outcome.results, arguments.out, with_report=True)

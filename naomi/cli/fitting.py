@@ -19,17 +19,18 @@ from sklearn.exceptions import ConvergenceWarning
 import elgm
 import naomi
 from naomi.cli.arguments import LARGEST_SEED
+from naomi.cli.preparation import Prepared, describe_inputs
 from naomi.inputs.calibration import Calibration, check_calibration, parse_calibration
-from naomi.inputs.case import Case, load_case, parse_case
+from naomi.inputs.case import Case, load_case
 from naomi.inputs.options import differing_options
 from naomi.inputs.problems import Problems
 from naomi.inputs.thresholds import Thresholds, parse_thresholds
 from naomi.outputs.calibration.strata import CalibrationError
 from naomi.outputs.files import SAVED_FIT, read_record, read_results, unchanged, write_results
-from naomi.outputs.record import METHODS, as_json, describe_inputs
+from naomi.outputs.record import METHODS, as_json
 from naomi.outputs.results import Results
 from naomi.outputs.summarise import Sample, draw_sample, summarise_sample
-from naomi.prepare.times import Tables
+from naomi.prepare.times import Tables, is_full
 from naomi.storage import save_steps
 
 _AUTO_DRAWS = 4000
@@ -57,18 +58,12 @@ class Outcome:
                 (folder / "report.html").write_text(render_report(self.results), encoding="utf-8")
 
 
-def fit_case(arguments: Namespace) -> Outcome:
-    seconds: dict[str, float] = {}
-    with _timed(seconds, "prepare"):
-        case = naomi.read_case(arguments.case)
-        options, wanted, thresholds = parse_case(case, Problems())
-        inputs = naomi.read_inputs(**case.files)
-        digests = describe_inputs(case.files, with_md5=options.is_full)
-        prepare = naomi.Prepare(**case.options)
-        tables = prepare.fit_transform(inputs)
-        calibration = _checked(wanted, tables) if options.is_full and not arguments.no_calibration else None
-    estimator = _estimator(arguments, naomi.FullModel() if options.is_full else naomi.SimplifiedModel())
-    failure = ""
+def fit_case(arguments: Namespace, prepared: Prepared) -> Outcome:
+    case, tables, thresholds = prepared.case, prepared.tables, prepared.thresholds
+    wanted = None if arguments.no_calibration else prepared.calibration
+    calibration = None if wanted is None else _checked(wanted, tables)
+    estimator = _estimator(arguments, naomi.FullModel() if is_full(tables) else naomi.SimplifiedModel())
+    prepare, seconds, failure = naomi.Prepare(**case.options), {"prepare": prepared.seconds}, ""
     with _plain_warnings(), _explaining_failure():
         with _timed(seconds, "fit"):
             estimator.fit(tables)
@@ -81,10 +76,11 @@ def fit_case(arguments: Namespace) -> Outcome:
                 failure = f"The results are not calibrated. {error}"
                 results = summarise_sample(estimator, sample, None, thresholds, [failure])
     results.info.update(
-        seconds=seconds, model_options=as_json(prepare.get_params()), inputs=digests, case=_as_given(case)
+        seconds=seconds, model_options=as_json(prepare.get_params()), inputs=prepared.inputs, case=_as_given(case)
     )
-    boundaries = inputs.areas.set_index("area_id").loc[tables["areas"]["area_id"]].reset_index()
-    return Outcome(replace(results, boundaries=boundaries), partial(save_steps, estimator, prepare=prepare), failure)
+    return Outcome(
+        replace(results, boundaries=prepared.boundaries), partial(save_steps, estimator, prepare=prepare), failure
+    )
 
 
 def recalibrate(folder: Path, path: Path) -> Outcome:

@@ -3,28 +3,54 @@
 import gc
 import importlib
 import sys
+import threading
+from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from types import ModuleType
-from typing import Any
+
+
+@contextmanager
+def starting_up(arguments: Namespace) -> Iterator[None]:
+    """Load the libraries. For a fit, set `arguments.prepared`, and prepare the case meanwhile if a core is free."""
+    with ExitStack() as stack:
+        # A program that calls the command may have loaded them already, and may have threads, which a fork breaks.
+        is_new = "pandas" not in sys.modules and threading.active_count() == 1
+        with _collector_paused(is_new):
+            if arguments.command == "fit":
+                from naomi.cli.background import has_a_core_to_spare, started
+                from naomi.cli.preparation import prepare_case
+
+                arguments.prepared = partial(prepare_case, arguments.case)
+                if is_new and arguments.jobs != 1 and has_a_core_to_spare():
+                    arguments.prepared = stack.enter_context(started(arguments.prepared))
+            load_libraries(with_model=arguments.command in ("fit", "demo", "calibrate"))
+        yield
+
+
+@contextmanager
+def _collector_paused(is_wanted: bool) -> Iterator[None]:
+    """Imports make many objects and no garbage. Freezing them spares every later collection, and the one at exit."""
+    if is_wanted:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if is_wanted:
+            gc.freeze()
+            gc.enable()
 
 
 def load_libraries(with_model: bool) -> None:
     """Import scikit-learn and the rest, unless a program that calls the command has loaded them already."""
     if "sklearn" in sys.modules or "scipy.stats" in sys.modules:
         return
-    # Imports make many objects and no garbage. Freezing them spares every later collection, and the one at exit.
-    gc.disable()
-    try:
-        with _postponed("scipy.stats"):
-            importlib.import_module("sklearn.base")
-        importlib.import_module("naomi.cli.commands")
-        if with_model:
-            importlib.import_module("naomi.model")
-            importlib.import_module("elgm").EmpiricalBayes  # noqa: B018
-    finally:
-        gc.freeze()
-        gc.enable()
+    with _postponed("scipy.stats"):
+        importlib.import_module("sklearn.base")
+    importlib.import_module("naomi.cli.commands")
+    if with_model:
+        importlib.import_module("elgm").EmpiricalBayes  # noqa: B018
 
 
 @contextmanager
@@ -36,7 +62,7 @@ def _postponed(name: str) -> Iterator[None]:
         if sys.modules.get(name) is placeholder:
             del sys.modules[name]
 
-    def load(attribute: str) -> Any:
+    def load(attribute: str) -> object:
         withdraw()
         return getattr(importlib.import_module(name), attribute)
 

@@ -31,7 +31,7 @@ def make_recipe(names: Sequence[str], summing: sparse.csr_array) -> tuple[list[s
     formulas |= {name: (_DIVIDE, *parts) for name, parts in RATIOS.items()}
 
     def with_parts(name: str) -> list[str]:
-        parts = DIFFERENCES.get(name) or RATIOS.get(name, ())
+        parts = formulas[name][1:] if name in formulas else ()
         return [*(earlier for part in parts for earlier in with_parts(part)), name]
 
     names = [SAME_AS.get(name, name) for name in names]

@@ -1,19 +1,15 @@
 """What `fit.json` says about a fit."""
 
-import hashlib
 import math
 import platform
 from collections.abc import Mapping
 from importlib import metadata
-from pathlib import Path
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
 import elgm
-from naomi.inputs.map_files import companions
-from naomi.outputs.folder import file_digest
 from naomi.outputs.results import Record
 from naomi.outputs.verdict.agreement import compare_with_data
 from naomi.outputs.verdict.checks import FitFacts, assess
@@ -71,21 +67,6 @@ def describe_verdict(
     assessment = for_the_record(assess(cast(FitFacts, record), tables, compare_with_data(fitted), totals))
     verdict = f"{record['verdict']} {assessment['headline']}."
     return {"verdict": verdict, "assessment": assessment, "national_totals": totals}
-
-
-def describe_inputs(files: Mapping[str, Path | None], with_md5: bool = False) -> dict[str, dict[str, str]]:
-    """Each input's file name, and a digest of its content. The exported zip needs the MD5 digest too."""
-    given = {role: path for role, path in files.items() if path is not None}
-    described = {role: {"name": path.name, "sha256": _digest(path)} for role, path in given.items()}
-    for role, path in given.items() if with_md5 else ():
-        described[role]["md5"] = hashlib.md5(path.read_bytes(), usedforsecurity=False).hexdigest()
-    return described
-
-
-def _digest(path: Path) -> str:
-    """For a shapefile, which is several files, the digest of their digests."""
-    digests = [file_digest(part) for part in (path, *companions(path).values())]
-    return hashlib.sha256("".join(digests).encode()).hexdigest() if len(digests) > 1 else digests[0]
 
 
 def versions() -> dict[str, str]:
