@@ -198,6 +198,19 @@ def test_far_tails_are_exact(likelihood, y, eta, expected):
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.floats(-3, 3), st.floats(-5, 2), st.floats(1.03, 1.97), st.floats(-2, 2))
+def test_tweedie_over_its_range(log_mean, log_dispersion, power, z):
+    mean, dispersion = np.exp(log_mean), np.exp(log_dispersion)
+    y = np.array([mean * np.exp(z * min(np.sqrt(dispersion * mean ** (power - 2)), 1))])
+    expected, block = compound(mean, dispersion, power, most=8000), Tweedie(1.0)
+    np.testing.assert_allclose(block.cdf(y, mean, dispersion, power), expected.cdf(y), atol=1e-7)
+    found = log_density(
+        Tweedie(exp(ETA), FLAT, FLAT, name="t"), y, intercept=log_mean, **{"t.dispersion": dispersion, "t.power": power}
+    )
+    assert found == pytest.approx(expected.logpdf(y)[0], abs=1e-8)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(1, 3000), st.floats(0.02, 0.98), st.floats(-2, 12))
 def test_the_beta_binomials_distribution_function(trials, probability, log_precision):
     precision, y = np.exp(log_precision), np.linspace(0, trials, 12).round()

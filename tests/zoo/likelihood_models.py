@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import elgm
-from elgm import IID, Column, Flat, Formula, Hyperparameter, Intercept, Model, Normal, PCSigma, exp, expit
+from elgm import IID, Column, Flat, Formula, Hyperparameter, Intercept, Linear, Model, Normal, PCSigma, exp, expit
 from tests.zoo.scoring import Case, table
 
 FLAT, WIDE = Flat(), Normal(0, 10)
@@ -46,6 +46,14 @@ def hearing():
     eta = Formula("loud + noise", FLAT) + IID("child", sigma=FLAT)
     names = {"sd_child": "child.sigma", "precision": "betabinomial.precision"}
     return _case(elgm.BetaBinomial(expit(eta), "trials", FLAT), eta, table("hearing"), names)
+
+
+def cod():
+    eta = (
+        Intercept(FLAT) + Linear({"depth": "depth", "I(depth^2)": Column("depth") ** 2}, FLAT) + IID("year", sigma=FLAT)
+    )
+    names = {"sd_year": "year.sigma", "dispersion": "tweedie.dispersion", "power": "tweedie.power"}
+    return _case(elgm.Tweedie(exp(eta), FLAT, FLAT), eta, table("cod"), names)
 
 
 def wine():
