@@ -31,6 +31,6 @@ def skewed_blocks(mode: Mode, latent_mode: np.ndarray, moments: Moments) -> list
             names.append(name)
     note = (
         f"Many values of {', '.join(names)} rest on little data and are skewed, so the Laplace approximation may be "
-        "biased, above all in their scale. Call check() to measure that, or use Auto."
+        "biased, above all in their scale. LaplaceImportance or check() measures that, and Auto mends it."
     )
     return [note] if names else []

@@ -48,7 +48,7 @@ def test_a_skewed_posterior_matches_brute_force():
     evidence, effect, scale = brute_force(X, y)
     fit = elgm.LaplaceImportance(model, random_state=0).fit(X, y)
     summary = fit.summary(scale="unconstrained")[["mean", "sd"]]
-    assert fit.converged_ and fit.diagnostics_["ess"] > 0.8 * fit.n_nodes
+    assert fit.converged_ and fit.diagnostics_["ess"] > 0.8 * 384
     assert fit.log_evidence_ == pytest.approx(evidence, abs=0.01)
     np.testing.assert_allclose(summary.loc["group[0]"], effect, atol=0.01)
     np.testing.assert_allclose(summary.loc["group.log_sigma"], scale, atol=0.04)

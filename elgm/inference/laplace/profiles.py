@@ -73,7 +73,7 @@ def _trace_all(laplace: Laplace, theta: Floats, mode: Floats, directions: Floats
 
 def _trace(laplace: Laplace, centre: Point, direction: Floats) -> Profile:
     is_spared = is_costly(laplace.problem) and abs(direction).max() < _LOOSE
-    distances = _DISTANCES[is_spared:]
+    distances = _DISTANCES[1:] if is_spared else _DISTANCES
     found = {0.0: (0.0, centre.mode)}
     found |= _walk(laplace, centre, direction, distances, 0.0 * centre.mode)
     nearest = min(filter(None, found), default=np.inf)
