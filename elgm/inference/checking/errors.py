@@ -60,9 +60,9 @@ def measure_spread(laplace: Laplace, mixture: Mixture, optimum: Optimum, quantit
     second, third = (mixture.weight @ (mixture.theta - mean) ** k for k in (2, 3))
     varied = second > 0.5 * sd**2
     sd = np.where(varied, np.sqrt(second), sd)
-    point, size = laplace.restore(optimum.theta, optimum.mode), laplace.problem.n_latent
+    point = laplace.restore(optimum.theta, optimum.mode)
     theta = optimum.theta + _STEP * np.vstack([np.zeros(len(sd)), np.diag(sd)])
-    pulls = laplace.gradients(np.tile(optimum.mode, (len(theta), 1)), theta)[1][:, :size]
+    pulls = laplace.gradients(np.tile(optimum.mode, (len(theta), 1)), theta, in_theta=False)[1]
     modes = optimum.mode - point.factor.correlate(point.factor.whiten(pulls - pulls[0]))
     values = quantities(laplace.problem.to_latent(modes), theta)
     return Spread(mean, sd, varied * third / sd**3, correlation, mixture.tilt, (values[1:] - values[0]) / _STEP)

@@ -121,7 +121,8 @@ class _Slopes:
             d, u = walkers.at.coordinates - self._mode, walkers.correlate(walkers.at.slope, walkers.everyone)
             (slope, bend), (other_slope, other_bend) = self._derivatives((u + d) / 2), self._derivatives((u - d) / 2)
             control = slope + other_slope + (bend - other_bend) / 2 - self._trace
-            control, error = np.where(np.isfinite(control), control, 0.0), -walkers.at.theta_slope - self._laplace_slope
+            f = walkers.laplace.gradients(walkers.at.coordinates, walkers.theta)[1][:, d.shape[1] :]
+            control, error = np.where(np.isfinite(control), control, 0.0), -f - self._laplace_slope
             self.total += np.stack([error, control, error**2, error * control, control**2], axis=1)
 
     def _derivatives(self, v: Floats) -> tuple[Floats, Floats]:

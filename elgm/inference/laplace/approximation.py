@@ -117,10 +117,10 @@ class Laplace:
         energy = self.workspace.value(coordinates, theta)
         return energy if np.isfinite(energy) else np.inf
 
-    def gradients(self, coordinates: Floats, theta: Floats) -> tuple[Floats, Floats]:
-        """The energy, and its gradient in the coordinates and theta, at each row of both."""
+    def gradients(self, coordinates: Floats, theta: Floats, in_theta: bool = True) -> tuple[Floats, Floats]:
+        """The energy, and its gradient in the coordinates and perhaps theta, at each row of both."""
         self._assembled = None
-        return self.workspace.gradients(np.hstack([coordinates, theta]))
+        return self.workspace.gradients(np.hstack([coordinates, theta]), in_theta)
 
     def _begin(self, start: Floats, theta: Floats, stage: str) -> float:
         """Move to `start` or, where the density has no derivative there (as for log(x) at 0), to a point nearby."""

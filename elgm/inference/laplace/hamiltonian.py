@@ -27,18 +27,18 @@ class Pace(NamedTuple):
 def step_seconds(problem: Problem) -> float:
     """A rough cost of one walker's step: a gradient, and a pass each way through the factor."""
     objective = problem.objective
-    return 4e-7 + 2.5e-9 * len(objective.program.source) + 1e-9 * objective.analysis.factor_size
+    in_blocks = sum(2e-5 + 2e-9 * placed.block.cost for placed in objective.program.blocks)
+    return 4e-7 + 2.5e-9 * len(objective.program.source) + 1e-9 * objective.analysis.factor_size + in_blocks
 
 
 @dataclass(eq=False)
 class Places:
-    """Where walkers are, and the energy and its gradient in z there. `theta_slope` is its gradient in theta."""
+    """Where walkers are, and the energy and its gradient in z there."""
 
     z: Floats
     coordinates: Floats
     energy: Floats
     slope: Floats
-    theta_slope: Floats
 
     def put(self, rows: Ints, other: "Places", chosen: Bools) -> None:
         for name, values in vars(self).items():
@@ -68,10 +68,10 @@ class Walkers:
 
     def evaluate(self, z: Floats, rows: Ints) -> Places:
         coordinates = self.centres[rows] + self.correlate(z, rows)
-        energy, gradient = self.laplace.gradients(coordinates, self.theta[rows])
-        slope = np.vstack([point.factor.whiten(gradient[run, : z.shape[1]]) for point, run in self._runs(rows)])
+        energy, gradient = self.laplace.gradients(coordinates, self.theta[rows], in_theta=False)
+        slope = np.vstack([point.factor.whiten(gradient[run]) for point, run in self._runs(rows)])
         energy[~np.isfinite(energy + slope.sum(axis=1))] = np.inf
-        return Places(z, coordinates, energy, slope, gradient[:, z.shape[1] :])
+        return Places(z, coordinates, energy, slope)
 
     def propose(self, rows: Ints, momentum: Floats, duration: Floats, n_steps: int) -> tuple[Bools, Floats]:
         """One trajectory for each of these walkers, with Metropolis's test. Returns who moved, and with what chance."""
