@@ -1,6 +1,7 @@
 """Takes the outputs of a linear map out of the Hessian's variables, by the chain rule, with BLAS."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -89,61 +90,98 @@ class DenseStage(Stage):
         self._shape = len(coupled), len(support)
         self._is_diagonal = len(self._inside) == count
         in_order = np.arange(origin.n_rows)
-        is_identity = np.array_equal([origin.row, self._place], [in_order, in_order]) and not origin.slot.any()
-        self._is_plain = is_identity and has_matrix
-        self._upper = np.triu_indices(len(support))
-        square, oblong = (support[self._upper[0]], support[self._upper[1]]), (coupled[:, None], support)
+        self._only_scales = has_matrix and np.array_equal([origin.row, self._place], [in_order, in_order])
+        self._upper = ~np.tri(len(support), k=-1, dtype=bool)
+        first, second = self._upper.nonzero()
+        square, oblong = (support[first], support[second]), (coupled[:, None], support)
         self.triangle, (self._kept, self._square, self._oblong) = triangle.without(count).widened(square, oblong)
         self._twice = np.flatnonzero(coupled[:, None] == support)
 
     def remove(self, hessian: Floats, jacobian: Floats, block: LinearMap, adjoint: Floats) -> Removal:
-        inner = None if self._is_plain else np.zeros((self.origin.n_rows, self._shape[1]))
-        if inner is not None:
-            inner[self.origin.row, self._place] = jacobian
-        needs_product = len(self._below) or not self._is_diagonal
-        product = block.times(inner) if inner is not None else block.matrix if needs_product else None
+        chain = _Scaled(block, jacobian) if self._only_scales else _Mixed(block, self.origin, self._place, jacobian)
         corner = _by_rows(hessian[self._inside], *self._corner, (self._count, self._count))
         cross = _by_rows(hessian[self._below], *self._cross, (self._count, self._shape[0]))
+        if self._is_diagonal:
+            square = chain.gram(corner.data)
+        else:
+            square = chain.transposed_times(_mirror(corner) @ chain.matrix)
         values = np.zeros(len(self.triangle.row))
         values[self._kept] = hessian[self._n_head :]
-        values[self._square] += self._gram(corner, block, product).T[self._upper]
+        values[self._square] += square.T[self._upper]
         if len(self._below):
-            oblong = (cross.T @ product).ravel()
+            oblong = (cross.T @ chain.matrix).ravel()
             oblong[self._twice] *= 2
             np.add.at(values, self._oblong, oblong)
-
-        def backward(seeds: Floats, _low_rank: Floats) -> tuple[Floats, Floats]:
-            return self._backward(seeds, block, inner, corner, cross)
-
-        return Removal(values, None, backward)
-
-    def _gram(self, corner: sparse.csr_array, block: LinearMap, product: Floats | None) -> Floats:
-        if self._is_diagonal:
-            return block.gram(corner.data) if self._is_plain or product is None else weighted_gram(product, corner.data)
-        bent = _mirror(corner) @ product
-        return block.transposed_times(bent) if self._is_plain or product is None else product.T @ bent
+        return Removal(values, None, lambda seeds, _: self._backward(seeds, chain, corner, cross))
 
     def _backward(
-        self, seeds: Floats, block: LinearMap, inner: Floats | None, corner: sparse.csr_array, cross: sparse.csr_array
+        self, seeds: Floats, chain: "_Scaled | _Mixed", corner: sparse.csr_array, cross: sparse.csr_array
     ) -> tuple[Floats, Floats]:
-        square, oblong = np.zeros((self._shape[1],) * 2), seeds[self._oblong]
+        square, oblong = np.zeros(self._upper.shape), seeds[self._oblong]
         square[self._upper] = seeds[self._square]
-        square += square.T
         oblong[self._twice] *= 2
-        oblong = oblong.reshape(self._shape)
-        product = np.ascontiguousarray(block.matrix if inner is None else block.times(inner))
-        spread = np.ascontiguousarray(block.times(square) if inner is None else product @ square)
+        oblong, spread = oblong.reshape(self._shape), chain.times(square + square.T)
         head = np.empty(self._n_head)
-        head[self._inside] = row_products(spread, product, *self._corner) / (1 + np.equal(*self._corner))
-        head[self._below] = row_products(product, oblong, *self._cross)
+        head[self._inside] = row_products(spread, chain.matrix, *self._corner) / (1 + np.equal(*self._corner))
+        head[self._below] = row_products(chain.matrix, oblong, *self._cross)
         in_jacobian = np.zeros(len(self.origin.slot))
-        if self.origin.slot.any() or not block.is_constant:
-            in_product = _mirror(corner) @ spread + cross @ oblong
-            if not block.is_constant:
-                block.seed_matrix(in_product if inner is None else in_product @ inner.T)
-            if self.origin.slot.any():
-                in_jacobian = block.transposed_times(in_product)[self.origin.row, self._place]
+        if self.origin.slot.any() or not chain.block.is_constant:
+            in_product = _mirror(corner) @ spread
+            in_jacobian = chain.backward(in_product + cross @ oblong if len(self._below) else in_product)
         return np.concatenate([head, seeds[self._kept]]), in_jacobian
+
+
+class _Scaled:
+    """P = M G for a diagonal G, which keeps any shape that M has."""
+
+    def __init__(self, block: LinearMap, scale: Floats) -> None:
+        self.block, self._scale, self._is_unit = block, scale, (scale == 1).all()
+
+    @cached_property
+    def matrix(self) -> Floats:
+        return np.ascontiguousarray(self.block.matrix if self._is_unit else self.block.matrix * self._scale)
+
+    def times(self, columns: Floats) -> Floats:
+        return self.block.times(self._scale[:, None] * columns)
+
+    def transposed_times(self, columns: Floats) -> Floats:
+        return self._scale[:, None] * self.block.transposed_times(columns)
+
+    def gram(self, weights: Floats) -> Floats:
+        square = self.block.gram(weights)
+        square *= self._scale
+        square *= self._scale[:, None]
+        return square
+
+    def backward(self, seeds: Floats) -> Floats:
+        """From seeds for P to those for G, and through the block to those for M."""
+        if not self.block.is_constant:
+            self.block.seed_matrix(seeds * self._scale)
+        return np.einsum("ij,ij->j", seeds, self.block.matrix)
+
+
+class _Mixed:
+    """The same for any G."""
+
+    def __init__(self, block: LinearMap, origin: Origin, place: Ints, jacobian: Floats) -> None:
+        self.block, self._entries = block, (origin.row, place)
+        self._inner = np.zeros((origin.n_rows, place.max(initial=-1) + 1))
+        self._inner[self._entries] = jacobian
+        self.matrix = np.ascontiguousarray(block.times(self._inner))
+
+    def times(self, columns: Floats) -> Floats:
+        return self.matrix @ columns
+
+    def transposed_times(self, columns: Floats) -> Floats:
+        return self.matrix.T @ columns
+
+    def gram(self, weights: Floats) -> Floats:
+        return weighted_gram(self.matrix, weights)
+
+    def backward(self, seeds: Floats) -> Floats:
+        if not self.block.is_constant:
+            self.block.seed_matrix(seeds @ self._inner.T)
+        return self.block.transposed_times(seeds)[self._entries]
 
 
 def refuse_dense(height: int, width: int) -> None:
