@@ -22,8 +22,8 @@ _LOG2_HIGH, _LOG2_LOW = 0.693359375, -2.1219444005469058277e-4
 _HALF_LOG_2PI = 0.9189385332046727
 # Adding this rounds to a whole number, and leaves that in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
-_EXP_SERIES = tuple((1.0 / math.factorial(k), 1.0 / math.factorial(k + 1)) for k in range(12, 0, -2))
-_ATANH_SERIES = tuple(2.0 / k for k in range(21, 0, -2))
+_EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(2, 13))
+_ATANH_SERIES = tuple(2.0 / k for k in range(3, 25, 2))
 _BERNOULLI = {14: 7 / 6, 12: -691 / 2730, 10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -1 / 30, 2: 1 / 6}
 _STIRLING_SERIES = tuple((b / (k * (k - 1)), b / k) for k, b in _BERNOULLI.items())
 _POLYGAMMA_SERIES = tuple((b, b * (k + 1)) for k, b in _BERNOULLI.items())
@@ -46,19 +46,31 @@ def _from_bits(_context: object, _value: object) -> tuple[Signature, Lowering]:
 
 
 @strict_kernel
+def _series(c: tuple[float, ...], x: float) -> float:
+    """A polynomial of degree 10 by Estrin's scheme, whose steps need not wait for one another as Horner's do."""
+    square = x * x
+    fourth = square * square
+    low, middle = (c[0] + c[1] * x) + square * (c[2] + c[3] * x), (c[4] + c[5] * x) + square * (c[6] + c[7] * x)
+    return low + fourth * (middle + fourth * (c[8] + c[9] * x + square * c[10]))
+
+
+@strict_kernel
+def _twice_atanh(s: float) -> float:
+    return 2.0 * s + s * (s * s) * _series(_ATANH_SERIES, s * s)
+
+
+@strict_kernel
 def _exp(u: float) -> float:
     u = -746.0 if u < -746.0 else u
     u = 710.0 if u > 710.0 else u
     rounded = u * 1.4426950408889634 + _ROUNDER
     k = rounded - _ROUNDER
     r = (u - k * _LOG2_HIGH) - k * _LOG2_LOW
-    square, even, odd = r * r, 0.0, 0.0
-    for terms in _EXP_SERIES:
-        even, odd = even * square + terms[0], odd * square + terms[1]
     # 2**k in two factors, so that overflow and underflow come about as they should.
     first = (bits(rounded) & -2) << 51
     second = (bits(rounded) << 52) - first
-    return (1.0 + (r + square * (even + r * odd))) * _from_bits(first + bits(1.0)) * _from_bits(second + bits(1.0))
+    scale = _from_bits(first + bits(1.0))
+    return (scale + scale * (r + r * r * _series(_EXP_SERIES, r))) * _from_bits(second + bits(1.0))
 
 
 @strict_kernel
@@ -69,11 +81,7 @@ def _log(u: float) -> float:
     exponent = (pattern - 0x3FE6A09E667F3BCD) & -0x10000000000000
     m = _from_bits(pattern - exponent)
     k = float(np.int32(exponent >> 52)) - (54.0 if tiny else 0.0)
-    s = (m - 1.0) / (m + 1.0)
-    series = 0.0
-    for term in _ATANH_SERIES:
-        series = series * (s * s) + term
-    value = k * _LOG2_HIGH + (k * _LOG2_LOW + s * series) if u < math.inf else u
+    value = k * _LOG2_HIGH + (k * _LOG2_LOW + _twice_atanh((m - 1.0) / (m + 1.0))) if u < math.inf else u
     return value if u > 0.0 else (-math.inf if u == 0.0 else math.nan)
 
 
@@ -85,18 +93,32 @@ def _log1p(u: float) -> float:
 
 
 @strict_kernel
+def _rising(u: float) -> tuple[float, float]:
+    """u (u + 1) ... (u + 9), and its slope."""
+    product, slope = u if u >= 0.0 else math.nan, 1.0
+    for k in range(1, _ASYMPTOTIC):
+        product, slope = product * (u + k), slope * (u + k) + product
+    return product, slope
+
+
+@strict_kernel
+def _two_series(terms: tuple[tuple[float, float], ...], x: float) -> tuple[float, float]:
+    first = second = 0.0
+    for pair in terms:
+        first, second = first * x + pair[0], second * x + pair[1]
+    return first, second
+
+
+@strict_kernel
 def _log_gammas(u: Floats, value: Floats, first: Floats) -> None:
     for i in range(len(u)):
-        product, slope, small = 1.0, 0.0, u[i] < _ASYMPTOTIC
-        for k in range(_ASYMPTOTIC):
-            product, slope = product * (u[i] + k), slope * (u[i] + k) + product
-        product = product if u[i] >= 0.0 else math.nan
-        value[i], first[i] = _log(product) if small else 0.0, slope / product if small else 0.0
+        product, slope = _rising(u[i])
+        log_product, ratio, small = _log(product), slope / product, u[i] < _ASYMPTOTIC
+        value[i], first[i] = log_product if small else 0.0, ratio if small else 0.0
     for i in range(len(u)):
         x = u[i] + _ASYMPTOTIC if u[i] < _ASYMPTOTIC else u[i]
-        r, log_x, rest, rest_slope = 1.0 / x, _log(x), 0.0, 0.0
-        for terms in _STIRLING_SERIES:
-            rest, rest_slope = rest * (r * r) + terms[0], rest_slope * (r * r) + terms[1]
+        r, log_x = 1.0 / x, _log(x)
+        rest, rest_slope = _two_series(_STIRLING_SERIES, r * r)
         value[i] = (x - 0.5) * (log_x - 1.0) + (_HALF_LOG_2PI - 0.5 + r * rest) - value[i]
         first[i] = log_x - r * (0.5 + r * rest_slope) - first[i]
 
@@ -107,9 +129,8 @@ def _polygammas(u: float) -> tuple[float, float]:
     while x < _ASYMPTOTIC:
         r = 1.0 / x
         second, third, x = second + r * r, third - 2.0 * r * r * r, x + 1.0
-    r, rest, rest_slope = 1.0 / x, 0.0, 0.0
-    for terms in _POLYGAMMA_SERIES:
-        rest, rest_slope = rest * (r * r) + terms[0], rest_slope * (r * r) + terms[1]
+    r = 1.0 / x
+    rest, rest_slope = _two_series(_POLYGAMMA_SERIES, r * r)
     return second + r * (1.0 + r * (0.5 + r * rest)), third - r * r * (1.0 + r * (1.0 + r * rest_slope))
 
 
@@ -185,10 +206,8 @@ def _logistic(code: int, u: Floats, value: Floats, first: Floats) -> None:
         halved = 1.0 if small > 0.41421356 else 0.0
         below = small + 2.0 + halved
         r = 1.0 / (below * (1.0 + small))
-        s, series = (small - halved) * (1.0 + small) * r, 0.0
-        for term in _ATANH_SERIES:
-            series = series * (s * s) + term
-        value[i] = s * series + halved * 0.6931471805599453 + (u[i] if u[i] > 0.0 else 0.0)
+        log_total = _twice_atanh((small - halved) * (1.0 + small) * r) + halved * 0.6931471805599453
+        value[i] = log_total + (u[i] if u[i] > 0.0 else 0.0)
         first[i] = (1.0 if u[i] > 0.0 else small) * below * r
 
 
