@@ -79,6 +79,15 @@ def holds_text(values: pd.Series) -> bool:
     return pd.api.types.infer_dtype(values) in ("string", "bytes")
 
 
+def warn_if_categories(table: Table, slope: Hashable) -> None:
+    if slope is None or isinstance(slope, Expression):
+        return
+    values = table.column(slope)
+    if isinstance(values.dtype, pd.CategoricalDtype) and not values.isin([0, 1]).all():
+        message = "is categorical, and as a slope is read as numbers. For a value in each category, use `replicate=`."
+        warnings.warn(f"The {table.describe(slope)} {message}", stacklevel=2)
+
+
 def categories(columns: list[pd.Series]) -> pd.Index:
     """The values that occur: in a categorical's own order, and otherwise sorted."""
     found = distinct(columns)

@@ -2,73 +2,24 @@
 
 import itertools
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from elgm.covariates import Design, column_name, numbers, row_products, typical_size
+from elgm.covariates import Design, column_name, numbers, row_products, typical_size, warn_if_categories
 from elgm.effects.constraints import Basis, Sums, constraint_basis
+from elgm.effects.layout import Contrasts, Draws, Layout, Slot, indicators
 from elgm.engine.arrays import Bools, Floats, Ints
-from elgm.engine.tracing.traced import Array, Numeric, Traced
+from elgm.engine.tracing.traced import Array
 from elgm.expressions import Expression
 from elgm.hyperparameters import Block, PriorOrNumber
 from elgm.labels import as_labels, distinct, label_text, locate, warn_of_near_misses
-from elgm.maths import LOG_2PI, normal_log_density
-from elgm.matrices import times
+from elgm.maths import normal_log_density
 from elgm.tables import Table, refuse
-
-# Each hyperparameter's draws, shaped to broadcast over draws, replicates and levels.
-Draws = dict[str, Floats]
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """The elements that an effect has for some data: each of its parts has every level in every replicate."""
-
-    levels: pd.Index
-    replicates: pd.Index | None = None
-    n_parts: int = 1
-    unit: float = 1.0  # The size of an element that has a typical effect on the response.
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.n_parts, 1 if self.replicates is None else len(self.replicates), len(self.levels)
-
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.shape))
-
-
-class Slot(NamedTuple):
-    """One hyperparameter of a block: what it is given, its range and its typical size."""
-
-    prior: PriorOrNumber
-    domain: str
-    unit: float
-    is_default: bool
-    # For a partial correlation of i and j: for each term that it is conditioned on, that term's slots with i and j.
-    given: tuple[tuple[str, str], ...] = ()
-
-    @classmethod
-    def of(cls, block: Block, argument: str, unit: float) -> "Slot":
-        return cls(block._prior(argument, unit), block.domains[argument], unit, getattr(block, argument) is None)
-
-
-class Contrasts(NamedTuple):
-    """A prior whose precision matrix is D' diag(precision) D, where `values` is D applied to each replicate."""
-
-    values: Array
-    precision: Array
-    log_determinant: Numeric
-
-    def log_density(self, size: int) -> Array:
-        """Of all the replicates, each of which has `size` elements."""
-        squares = anp.sum(self.values**2 * self.precision, axis=-1)
-        return 0.5 * anp.sum(self.log_determinant - size * LOG_2PI - squares)
 
 
 class Latent(Expression, Block):
@@ -141,6 +92,7 @@ class Effect(Latent):
 
     domains: ClassVar[dict[str, str]] = {"sigma": "positive"}
     _has_trend = False  # Whether it holds a straight line, with a fixed effect's default prior.
+    _draws_itself = False  # Whether its precision is too near singular, in a prior's tail, to draw from.
 
     def __init__(
         self,
@@ -192,6 +144,7 @@ class Effect(Latent):
 
     def _lay_out(self, tables: list[Table], unit: float) -> Layout:
         weights = [self._used(table)[1] for table in tables]
+        warn_if_categories(tables[0], self.slope)
         tables = [table.where(weight != 0) for table, weight in zip(tables, weights, strict=True)]
         if not any(map(len, tables)):
             raise ValueError(f"{self!r} applies to no row. Leave it out of the model.")
@@ -308,15 +261,6 @@ class IID(Effect):
 def read(column: Hashable, tables: list[Table]) -> list[tuple[pd.Series, str]]:
     """A column of each table, with how to name it in an error."""
     return [(table.column(column), table.describe(column)) for table in tables]
-
-
-def indicators(positions: Ints, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(positions)), positions, np.arange(len(positions) + 1)), (len(positions), size))
-
-
-def contrast(values: Array, matrix: sparse.csr_array) -> Array:
-    """`matrix` applied along the last axis. Unshared, so that a constraint's sum folds down to its one coordinate."""
-    return values.mix(matrix, share=False) if isinstance(values, Traced) else times(values, matrix.T)
 
 
 def _labels(columns: list[tuple[pd.Series, str]], tables: list[Table]) -> pd.Index:

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from elgm.covariates import Covariate, column_list, column_name, row_products, side_by_side, typical_changes
-from elgm.effects.base import Draws, Effect, Layout, Slot
+from elgm.effects.base import Effect
+from elgm.effects.layout import Draws, Layout, Slot
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing.traced import Array, Numeric
 from elgm.expressions import Expression

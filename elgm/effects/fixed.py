@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from elgm.covariates import Covariate, Design, coefficient_units, column_list, column_name, side_by_side
-from elgm.effects.base import Latent, Layout
+from elgm.effects.base import Latent
+from elgm.effects.layout import Layout
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing.traced import Array
 from elgm.frozen import on_real_line

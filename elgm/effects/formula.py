@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from elgm.covariates import Design, coefficient_units
-from elgm.effects.base import Layout
 from elgm.effects.fixed import Coefficients, Fixed
+from elgm.effects.layout import Layout
 from elgm.priors import Prior
 from elgm.tables import Table
 from elgm.validation import brief

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from elgm.effects.base import Draws, Effect, Layout, indicators
+from elgm.effects.base import Effect
+from elgm.effects.layout import Draws, Layout, indicators
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.linalg.solvers import Factor, inverse_diagonal
 from elgm.engine.tracing.traced import Array

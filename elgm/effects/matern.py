@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from elgm.effects.base import Draws, Layout
+from elgm.effects.layout import Draws, Layout
 from elgm.effects.places import OverPlaces, by_value, extent
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing.traced import Array
@@ -82,6 +82,7 @@ class Matern(OverPlaces):
     """
 
     domains: ClassVar[dict[str, str]] = {"range": "positive", "sigma": "positive"}
+    _draws_itself = True
 
     def __init__(
         self,

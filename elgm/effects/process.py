@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from elgm.effects.base import Draws, Layout, indicators
+from elgm.effects.layout import Draws, Layout, indicators
 from elgm.effects.places import OverPlaces, by_value, extent
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing.traced import Array, Numeric

@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from elgm.covariates import column_name, row_products
-from elgm.effects.base import Draws, Effect, Layout, Slot
+from elgm.effects.base import Effect
 from elgm.effects.constraints import Basis, constraint_basis
+from elgm.effects.layout import Draws, Layout, Slot
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing.traced import Array
 from elgm.frozen import as_prior
@@ -78,6 +79,10 @@ class Separable(Effect):
             if factor.slope is not None or factor.replicate is not None:
                 raise ValueError(f"Give `slope=` and `replicate=` to Separable, not to its factor {factor!r}.")
         return self.a, self.b
+
+    @property
+    def _draws_itself(self) -> bool:  # type: ignore[override]
+        return len(self._part_names("")) == 1 and any(factor._draws_itself for factor in self._factors)
 
     def _default_name(self) -> str:
         return ":".join([*map(_name, self._factors), *([] if self.slope is None else [column_name(self.slope)])])

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from elgm.covariates import numbers
-from elgm.effects.base import Contrasts, Draws, Effect, Layout, contrast
+from elgm.effects.base import Effect
 from elgm.effects.constraints import Sums, constraint_sd
 from elgm.effects.fixed import DEFAULT_SD
+from elgm.effects.layout import Contrasts, Draws, Layout, contrast
 from elgm.engine.arrays import Floats
 from elgm.engine.tracing.traced import Array
 from elgm.hyperparameters import PriorOrNumber

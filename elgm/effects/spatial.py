@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from elgm.effects.base import Contrasts, Draws, Effect, Layout, contrast
+from elgm.effects.base import Effect
 from elgm.effects.constraints import Sums, constraint_sd
+from elgm.effects.layout import Contrasts, Draws, Layout, contrast
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.tracing.traced import Array, Numeric
 from elgm.geometry.graph import Graph

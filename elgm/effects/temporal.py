@@ -7,7 +7,8 @@ import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 
-from elgm.effects.base import Contrasts, Effect, Layout
+from elgm.effects.base import Effect
+from elgm.effects.layout import Contrasts, Layout
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.tracing.traced import Array
 from elgm.hyperparameters import PriorOrNumber

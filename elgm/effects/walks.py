@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from elgm.effects.base import Contrasts, Draws, Layout, contrast
 from elgm.effects.constraints import Sums, constraint_sd
 from elgm.effects.fixed import DEFAULT_SD
+from elgm.effects.layout import Contrasts, Draws, Layout, contrast
 from elgm.effects.temporal import Ordered
 from elgm.engine.arrays import Floats, Ints, pointers
 from elgm.engine.tracing.traced import Array

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from elgm.engine.arrays import Floats, Ints
+from elgm.engine.arrays import Bools, Floats, Ints
 from elgm.frames import to_pandas
 from elgm.tables import as_frame, as_numbers, refuse
 from elgm.validation import is_number
@@ -53,8 +53,7 @@ class Mesh:
         listed = pd.Series(self.triangles.tolist(), corners.index)
         flat = self._areas <= 1e-12 * (self._sides**2).sum(axis=2).max(axis=1)
         refuse(flat, listed, "`triangles`", "has no area. Drop it")
-        twice = pd.DataFrame(np.sort(self.triangles)).duplicated().to_numpy()
-        refuse(twice, listed, "`triangles`", "is listed twice. Drop it")
+        refuse(self._overlapping(), listed, "`triangles`", "overlaps another. Check the order of the vertices")
         unused = np.bincount(self.triangles.ravel(), minlength=len(places)) == 0
         refuse(unused, pd.Series(self.vertices.tolist(), places.index), "`vertices`", "is in no triangle. Drop it")
 
@@ -111,6 +110,13 @@ class Mesh:
         found, shares = np.full(len(points), -1), np.zeros((len(points), 3))
         found[point[best]], shares[point[best]] = triangle[best], weights[best]
         return found, shares
+
+    def _overlapping(self) -> Bools:
+        """Taken anticlockwise, two triangles run along a common side in opposite directions."""
+        clockwise = _cross(self._sides[:, 0], self._sides[:, 1]) < 0
+        corners = np.where(clockwise[:, None], self.triangles[:, ::-1], self.triangles)
+        sides = corners * len(self.vertices) + np.roll(corners, 1, axis=1)
+        return pd.Index(sides.ravel()).duplicated().reshape(-1, 3).any(axis=1)
 
     @cached_property
     def _sides(self) -> Floats:

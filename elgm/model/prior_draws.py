@@ -6,6 +6,7 @@ import numpy as np
 
 from elgm import priors
 from elgm.domains import DOMAINS
+from elgm.effects.base import Effect
 from elgm.effects.fixed import Fixed
 from elgm.engine.arrays import Floats
 from elgm.inference.laplace.approximation import Laplace
@@ -24,9 +25,11 @@ def draw_prior(binding: Binding, n_draws: int, held: Mapping[str, float], rng: n
     basis = latent_basis(binding)
     tracer = Tracer(binding, binding.tables, basis.matrix)
     fixed = {name: effect for name, effect in binding.structure.effects.items() if isinstance(effect, Fixed)}
-    # Fixed effects are drawn apart, whatever their prior, so any Gaussian can stand in for it here.
+    fields = {name: x for name, x in binding.structure.effects.items() if isinstance(x, Effect) and x._draws_itself}
+    # These are drawn apart, whatever their prior, so any Gaussian can stand in for it here.
     terms = [
-        normal_log_density(tracer.parts[n], 1.0) if n in fixed else tracer.latent_log_prior(n) for n in binding.layouts
+        normal_log_density(tracer.parts[n], 1.0) if n in fixed | fields else tracer.latent_log_prior(n)
+        for n in binding.layouts
     ]
     # The draws depend on the factor's ordering, so they use the solver that every installation has.
     laplace = Laplace(as_problem(tracer, terms, basis, "scipy"))
@@ -43,6 +46,11 @@ def draw_prior(binding: Binding, n_draws: int, held: Mapping[str, float], rng: n
         latent[row] = basis.matrix @ draw
     for name, effect in fixed.items():
         latent[:, binding.slices[name]] = effect._draw(binding.layouts[name], n_draws, rng)
+    for name, field in fields.items():
+        layout, own = binding.layouts[name], binding.slots[name]
+        hypers = {key: binding.natural(hyper, theta)[:, None, None] for key, hyper in own.items()}
+        draws = field._draw_replicates((n_draws, layout.shape[1]), layout, rng, hypers)
+        latent[:, binding.slices[name]] = draws.reshape(n_draws, -1)
     return np.hstack([latent, theta])
 
 

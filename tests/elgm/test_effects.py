@@ -268,6 +268,14 @@ def test_three_terms_equal_glmmtmbs():
     np.testing.assert_allclose(fit.hyperparameters_, expected, atol=2e-3)
 
 
+def test_a_field_is_drawn_far_out_in_its_priors_tail():
+    field = Matern(PAIR, Mesh.around(X[PAIR], max_edge=0.3), range=1e5, sigma=1.0)
+    draws = Model(Gaussian(field, 1.0)).sample_prior(X, 1000, random_state=0)
+    # The field is then level, with the variance that a bounded region of this area gives it.
+    area = np.prod(np.ptp(field.mesh.vertices, axis=0))
+    np.testing.assert_allclose(draws.var(), np.pi / 2 * 1e10 / area, rtol=0.15)
+
+
 def test_the_range_prior_has_its_tail_probability():
     prior = elgm.PCRange(0.3, 0.1)
     below, above = (
@@ -351,7 +359,8 @@ def test_a_precisions_own_labels_say_which_row_is_which():
         (lambda: Matern(PAIR, MESH.vertices), "must be a Mesh"),
         (lambda: Mesh(MESH.vertices, MESH.triangles + 1), "column 0 of `triangles`, row 2.*count from 0"),
         (lambda: Mesh(MESH.vertices, [*MESH.triangles, [0, 0, 1]]), "row 4: .*no area"),
-        (lambda: Mesh(MESH.vertices, [*MESH.triangles, [4, 1, 0]]), "row 4: .*twice"),
+        (lambda: Mesh(MESH.vertices, [*MESH.triangles, [4, 1, 0]]), "row 4: .*overlaps"),
+        (lambda: Mesh(MESH.vertices[::-1], MESH.triangles), "overlaps another"),
         (lambda: Mesh([*MESH.vertices, [2, 2]], MESH.triangles), "`vertices`, row 5: .*no triangle"),
         (lambda: Mesh.around([[0, 0], [1, np.nan]]), "column 1 of `points`, row 1"),
         (lambda: Mesh.around([[1, 1], [1, 1]]), "one place"),

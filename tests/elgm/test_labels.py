@@ -79,6 +79,11 @@ def test_a_shuffled_y_is_matched_by_position_with_a_warning():
     fitted(MODEL, X, Y.set_axis(range(100, 130)))
 
 
+def test_a_categorical_slope_is_not_read_as_numbers_in_silence():
+    with pytest.warns(UserWarning, match="column 'dose' is categorical.*replicate="):
+        Model(Gaussian(IID("g", slope="dose"))).sample_prior(X.assign(dose=pd.Categorical([1, 2, 5] * 10)), 1)
+
+
 def test_an_array_for_a_fit_with_names_warns():
     with pytest.warns(UserWarning, match=r"columns are read as \['a', 'b', 'g'\]"):
         fitted(MODEL, X, Y).predict(X.to_numpy())
