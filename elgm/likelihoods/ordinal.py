@@ -72,9 +72,10 @@ class Ordinal(Likelihood):
         lower, upper = (_pick(place - shift, thresholds) for shift in (1, 0))
         has_lower, has_upper = place > 0, place < len(thresholds)
         # expit(u) - expit(l) = expit(u) expit(-l) (1 - exp(l - u)), and no factor of that rounds away.
-        gap = anp.where(has_lower & has_upper, upper - lower, np.inf)
+        has_both = has_lower & has_upper
+        gap = anp.where(has_both, upper - lower, 1.0)
         tails = has_upper * anp.logaddexp(0.0, predictor - upper) + has_lower * anp.logaddexp(0.0, lower - predictor)
-        return anp.log(-anp.expm1(-gap)) - tails
+        return has_both * anp.log(-anp.expm1(-gap)) - tails
 
     def cdf(self, y: Floats, predictor: Floats, **thresholds: Floats) -> Floats:
         return self._below(np.searchsorted(self._scores(), y, "right"), predictor, thresholds)

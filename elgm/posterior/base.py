@@ -111,7 +111,10 @@ class Posterior(Mode):
         draws = self.draws(PREDICTION_DRAWS, averaged=True)
         for name, response in read_responses(self.binding.structure, tables, y).items():
             evaluator = Evaluator.of_log_likelihood(self.binding, tables, name, response)
-            yield from evaluator.by_columns(draws, self.rng(), _VALUES_PER_CHUNK)
+            # Where each term reads every row, each chunk would cost as much as the whole. Fewer draws need only one.
+            is_coupled = not self.binding.structure.likelihoods[name]._independent
+            kept = max(_VALUES_PER_CHUNK // len(response), 1) if is_coupled else None
+            yield from evaluator.by_columns(draws[:kept], self.rng(), _VALUES_PER_CHUNK)
 
     @property
     def most_draws(self) -> float:

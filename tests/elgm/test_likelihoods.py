@@ -159,6 +159,14 @@ def test_density_distribution_function_mean_and_draws(name):
     np.testing.assert_allclose((draws <= y).mean(axis=0), expected.cdf(y), atol=0.012)
 
 
+@pytest.mark.parametrize("name", [name for name in CASES if not name.endswith(("Poisson", " Binomial"))])
+def test_a_long_table_is_the_sum_of_its_rows(name):
+    """The engine compiles long tables in another way."""
+    likelihood, hypers, y, _ = CASES[name]
+    short, long = (energy_and_slope(likelihood, np.tile(y, k), [0.7], [0.3] * len(hypers)) for k in (1, 2100))
+    np.testing.assert_allclose(np.hstack(long), 2100 * np.hstack(short), rtol=1e-9)
+
+
 def energy_and_slope(likelihood, y, x, theta=()):
     workspace = Workspace(compile_problem(bind(Model(likelihood), rows(len(y)), y), "scipy").objective)
     return workspace.value(np.array(x, dtype=float), np.array(theta, dtype=float)), workspace.gradient
