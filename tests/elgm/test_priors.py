@@ -93,7 +93,8 @@ def test_an_effects_hyperparameter_takes_an_expression(tmp_path):
     elgm.save(variance, tmp_path / "fit.elgm")
     new = pd.DataFrame({"g": [0, 99]})
     expected = sd.predict(new, return_std=True)
-    np.testing.assert_allclose(elgm.load(tmp_path / "fit.elgm").predict(new, return_std=True), expected, rtol=1e-3)
+    found = elgm.load(tmp_path / "fit.elgm").predict(new, return_std=True)
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-12)
 
 
 @pytest.mark.parametrize(
