@@ -7,7 +7,7 @@ mgcv and ordinal. The exit status is 1 if a model misses its tolerances.
 """
 
 import os
-import resource
+import re
 import shutil
 import subprocess
 import sys
@@ -63,23 +63,28 @@ def reference_seconds(name):
     return seconds
 
 
-def large_field(n_sites, side):
-    """A binomial survey of a known surface in the unit square, on a mesh of about `side` squared vertices."""
+def survey(n_sites, side):
+    """Binomial data in the unit square, drawn from the model, on a mesh of about `side` squared vertices."""
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.uniform(size=(n_sites, 3)), columns=["x", "y", "wetness"])
-    waves = rng.normal(size=(200, 2)) / np.sqrt(rng.chisquare(2, (200, 1)))
-    truth = sum(np.cos(X[["x", "y"]].to_numpy() @ wave * 8**0.5 / 0.2 + rng.uniform(0, 7)) for wave in waves) / 10
-    y = rng.binomial(10, special.expit(X["wetness"] - 1.5 + truth))
+    mesh = elgm.Mesh.around(X[["x", "y"]], max_edge=2**0.5 / (side - 11), margin=0.15 if side > 50 else 0.7)
+    truth = elgm.Model(elgm.Gaussian(elgm.Matern(["x", "y"], mesh, sigma=1.0, range=0.2), 1.0))
+    field = truth.evaluate(X, truth.sample_prior(X, 1, random_state=0))[0]
+    return X, rng.binomial(10, special.expit(X["wetness"] - 1.5 + field)), mesh
 
-    def fit():
-        mesh = elgm.Mesh.around(X[["x", "y"]], max_edge=2**0.5 / (side - 11), margin=0.15 if side > 50 else 0.5)
-        eta = elgm.Formula("wetness") + elgm.Matern(["x", "y"], mesh)
-        return elgm.EmpiricalBayes(elgm.Model(elgm.Binomial(elgm.expit(eta), 10))).fit(X, y), len(mesh.vertices)
 
-    (result, n_vertices), wall, cpu = timed(fit)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
-    found = {"sites": n_sites, "vertices": n_vertices, "seconds": wall, "CPU": cpu, "GiB": peak}
-    return found | {"converged": result.converged_, **result.hyperparameters_}
+def large_field(X, y, mesh):
+    """The fit's time includes loading the kernels and locating the sites."""
+    eta = elgm.Formula("wetness") + elgm.Matern(["x", "y"], mesh)
+    fit, wall, cpu = timed(lambda: elgm.EmpiricalBayes(elgm.Model(elgm.Binomial(elgm.expit(eta), 10))).fit(X, y))
+    found = {"sites": len(X), "vertices": len(mesh.vertices), "seconds": wall, "CPU": cpu, "GiB": peak_memory()}
+    return found | {"converged": fit.converged_, **fit.hyperparameters_}
+
+
+def peak_memory():
+    """Linux's own figure, as `getrusage` there would count the parent's."""
+    status = Path("/proc/self/status")
+    return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**20 if status.exists() else np.nan
 
 
 def main(names):
@@ -91,9 +96,9 @@ def main(names):
         print(table.round(2).to_string(), flush=True)
     if "matern" in names or not names:
         rows = []
-        for size in ((10_000, 32), (100_000, 100)):
+        for data in (survey(10_000, 32), survey(100_000, 100)):
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # A process for each, to measure its memory.
-                row, wall, _ = timed(lambda size=size, pool=pool: pool.submit(large_field, *size).result())
+                row, wall, _ = timed(lambda data=data, pool=pool: pool.submit(large_field, *data).result())
             rows.append(row | {"process seconds": wall})
         print("\nThe true range is 0.2, and the true sigma 1.", pd.DataFrame(rows).round(2).to_string(), sep="\n")
     return int(bool(models) and not ((table["worst / tolerance"] <= 1) & table["converged"]).all())
