@@ -17,6 +17,8 @@ Ordering = Callable[[sparse.csr_array], Ints]
 _WORTH_ANOTHER = 200
 # Two orderings this close suggest that there is nothing to find.
 _SAME_COST = 0.01
+# So does a large factor that is mostly one dense block, as for crossed effects.
+_MOSTLY, _LARGE = 0.95, 1e8
 
 
 def best_order(graph: sparse.csr_array, solver: str) -> Tree:
@@ -36,6 +38,7 @@ def best_order(graph: sparse.csr_array, solver: str) -> Tree:
         trees.append(eliminate(graph, np.concatenate([kept[ordering(rest)], dense])))
         trees.sort(key=lambda tree: tree.operations)
         is_settled = len(trees) == 2 and trees[1].operations < (1 + _SAME_COST) * trees[0].operations
+        is_settled |= trees[0].length.max() ** 3.0 / 3 > _MOSTLY * trees[0].operations > _LARGE
         if is_settled or trees[0].operations < _WORTH_ANOTHER * graph.nnz:
             break
     return trees[0]

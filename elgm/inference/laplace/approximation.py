@@ -1,6 +1,7 @@
 """The Laplace approximation over the latent field, at one value of the hyperparameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -44,6 +45,10 @@ class Expansion:
     shift: Floats  # The mean of the coordinates less their mode, to second order.
     inverse: Floats  # The inverse Hessian, on the Hessian's pattern.
     ridge_offset: Floats  # What curvature adds, on average, to each of the problem's `ridge_means`.
+
+
+# Just what `restore` and `expand` would compute, so that no result depends on whether it is here.
+_remembered: WeakKeyDictionary[Problem, tuple[Point, Expansion]] = WeakKeyDictionary()
 
 
 class Laplace:
@@ -90,7 +95,10 @@ class Laplace:
 
     def restore(self, theta: Floats, mode: Floats) -> Point:
         """The point at a mode that was found before."""
-        energy = self.workspace.value(mode, theta)
+        energy, self._assembled = self.workspace.value(mode, theta), None
+        known = _remembered.get(self.problem)
+        if known and np.array_equal(known[0].theta, theta) and np.array_equal(known[0].mode, mode):
+            return known[0]
         factor = self.workspace.solver.factorise(self.workspace.hessian())
         if factor is None:
             raise self._failure("a return to a known mode", theta, "found that the Hessian there is indefinite")
@@ -99,7 +107,10 @@ class Laplace:
 
     def expand(self, point: Point) -> Expansion:
         """The exact gradient of the log density, and the mean correction, which share all their work."""
-        workspace = self.workspace
+        workspace, known = self.workspace, _remembered.get(self.problem)
+        if known and point is known[0]:
+            self.energy(point.mode, point.theta)
+            return known[1]
         if point is not self._assembled:
             workspace.value(point.mode, point.theta)
             workspace.hessian()
@@ -110,6 +121,10 @@ class Laplace:
         # The second term allows for what is left of the gradient at the mode.
         gradient = workspace.total_gradient(shift - point.factor.solve(workspace.slope))
         return Expansion(-gradient, shift, inverse, ridge_offset)
+
+    def remember(self, point: Point, expansion: Expansion) -> None:
+        """Keep this one point for as long as the problem lives, as every later stage returns to the optimum."""
+        _remembered[self.problem] = replace(point, error=0.0), expansion
 
     def energy(self, coordinates: Floats, theta: Floats) -> float:
         """The energy anywhere, or infinity. `workspace.gradient` is then its gradient."""
