@@ -12,6 +12,7 @@ MOST_DISTRICTS = 5000
 MOST_JOBS = 1024
 LARGEST_SEED = 2**32 - 1
 
+_LANGUAGES = ["en", "fr", "pt"]
 _METHODS = ["eb", "aghq", "pca-aghq", "importance", "nuts", "auto"]
 _METHODS_OF_FLAG = {
     "k": ["aghq", "pca-aghq"],
@@ -54,7 +55,7 @@ def _fit_flags(parser: ArgumentParser) -> None:
     add("--jobs", type=_between(1, MOST_JOBS), default=-1, metavar="N", help="cores to use (default: all)")
     add("--no-correction", action="store_true", default=None, help="centre each Gaussian on its mode, not its mean")
     add("--no-calibration", action="store_true", help="leave the full model's results uncalibrated to Spectrum")
-    add("--no-report", action="store_true", help="do not write report.html")
+    _optional_report_flags(parser)
 
 
 def _calibrate_flags(parser: ArgumentParser) -> None:
@@ -62,7 +63,21 @@ def _calibrate_flags(parser: ArgumentParser) -> None:
     add("folder", type=_path, metavar="DIR", help="a folder with a fit of the full model")
     add("case", type=_path, metavar="CASE.toml", help="its section [calibration] is used")
     add("--out", type=_path, required=True, metavar="DIR2", help="the folder to write")
-    add("--no-report", action="store_true", help="do not write report.html")
+    _optional_report_flags(parser)
+
+
+def _optional_report_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("--no-report", action="store_true", help="skip report.html, results.xlsx and results.gpkg")
+    _language_flag(parser)
+
+
+def _language_flag(parser: ArgumentParser) -> None:
+    parser.add_argument("--language", choices=_LANGUAGES, default="en", help="of the report (default: %(default)s)")
+
+
+def _report_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=_path, metavar="DIR", help="a folder from `naomi fit`, `calibrate` or `demo`")
+    _language_flag(parser)
 
 
 def _export_flags(parser: ArgumentParser) -> None:
@@ -83,6 +98,7 @@ def _init_flags(parser: ArgumentParser) -> None:
 
 def _demo_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=_path, default="naomi-demo", metavar="DIR", help="default: %(default)s")
+    _language_flag(parser)
 
 
 def _simulate_flags(parser: ArgumentParser) -> None:
@@ -101,6 +117,7 @@ _COMMANDS = {
     "init": ("Recognise the input files in a folder, and write a case file for them.", _init_flags),
     "fit": ("Fit the model and write its estimates.", _fit_flags),
     "calibrate": ("Calibrate an earlier fit to Spectrum anew, with no new fit.", _calibrate_flags),
+    "report": ("Write a fit's page, workbook and GeoPackage again, with no new fit.", _report_flags),
     "export": ("Write a fit's results as the output zip of the R package.", _export_flags),
     "check": ("Read and validate the inputs; fit nothing.", _case_argument),
     "demo": ("Simulate a country and fit it.", _demo_flags),

@@ -22,20 +22,21 @@ def fit(arguments: Namespace) -> str:
     """Fit a case and write its outputs. `arguments.prepared` gives the case's tables, which may be under way."""
     folder = OutputFolder(arguments.out, "fit", "fit.json")
     folder.check()
-    return _publish(fit_case(arguments, arguments.prepared()), folder, with_report=not arguments.no_report)
+    return _publish(fit_case(arguments, arguments.prepared()), folder, arguments)
 
 
 def calibrate(arguments: Namespace) -> str:
     """Calibrate an earlier fit anew, and write its outputs."""
     folder = OutputFolder(arguments.out, "calibrate", "fit.json")
     folder.check()
-    return _publish(recalibrate(arguments.folder, arguments.case), folder, with_report=not arguments.no_report)
+    return _publish(recalibrate(arguments.folder, arguments.case), folder, arguments)
 
 
-def _publish(outcome: Outcome, folder: OutputFolder, with_report: bool) -> str:
+def _publish(outcome: Outcome, folder: OutputFolder, arguments: Namespace) -> str:
+    with_report = not arguments.no_report
     try:
         with folder.write(outcome.results.info) as staging:
-            outcome.write(staging, with_report)
+            outcome.write(staging, with_report, arguments.language)
     except KeptElsewhere as kept:
         print(account(outcome.results, kept.path, with_report))
         raise
@@ -45,6 +46,15 @@ def _publish(outcome: Outcome, folder: OutputFolder, with_report: bool) -> str:
             "naomi calibrate."
         )
     return account(outcome.results, folder.path, with_report)
+
+
+def report(arguments: Namespace) -> str:
+    """Write the page, the workbook and the GeoPackage of an output folder again."""
+    from naomi.report.files import FILES, PAGE, rewrite_report
+
+    kept = rewrite_report(arguments.folder, arguments.language)
+    copies = "".join(f"A file had been edited, and is kept as {copy}.\n" for copy in kept)
+    return f"{copies}Wrote {', '.join(FILES)} in {arguments.folder}. Open {arguments.folder / PAGE} in a browser."
 
 
 def export(arguments: Namespace) -> str:
@@ -93,7 +103,7 @@ def demo(arguments: Namespace) -> str:
         flags = [f"--out={arguments.out}", f"--seed={_DEMO_SEED}"]
         case = inputs / "case.toml"
         outcome = fit_case(parse_arguments(["fit", str(case), *flags]), prepare_case(case))
-        outcome.write(staging, with_report=True)
+        outcome.write(staging, with_report=True, language=arguments.language)
         record.update(outcome.results.info)
     text = account(outcome.results, arguments.out, with_report=True)
     return f"{text}\nThe made-up inputs and true values are in {arguments.out / 'inputs'}."

@@ -48,14 +48,14 @@ class Outcome:
     save: Callable[[Path], object]
     failure: str = ""
 
-    def write(self, folder: Path, with_report: bool) -> None:
+    def write(self, folder: Path, with_report: bool, language: str) -> None:
         with _timed(self.results.info["seconds"], "outputs"):
             write_results(self.results, folder)
             self.save(folder / SAVED_FIT)
             if with_report:
-                from naomi.report import render_report
+                from naomi.report.files import write_report
 
-                (folder / "report.html").write_text(render_report(self.results), encoding="utf-8")
+                write_report(self.results, folder, language)
 
 
 def fit_case(arguments: Namespace, prepared: Prepared) -> Outcome:

@@ -78,7 +78,10 @@ def read_record(folder: Path) -> Record:
     if is_newer:
         raise InputError(f"{path} is from a newer version of naomi. Upgrade to read it.")
     if not has_details:
-        raise InputError(f"{folder} is from an earlier version of naomi, which kept too little for this. {_AGAIN}")
+        raise InputError(
+            f"{folder} is from an earlier version of naomi, which kept too little for this: it lacks {DETAILS}, with "
+            f"the boundaries and the data that were fitted. Its own files are still good. {_AGAIN}"
+        )
     return record
 
 

@@ -150,25 +150,34 @@ class OutputFolder:
 
     def _recorded_files(self, target: Path) -> dict[str, str]:
         path = target / self.record_name
-        if not path.is_file():
+        record = sealed_record(path) if path.is_file() else None
+        if record is None or record.get("command") != self.command:
             return {}
-        try:
-            record = json.loads(path.read_text(encoding="utf-8"))
-            if record.pop("record_digest") == _record_digest(record) and record["command"] == self.command:
-                return {**record["files"], self.record_name: file_digest(path)}
-        except (ValueError, KeyError, TypeError, AttributeError):
-            pass  # Someone else's file of the same name.
-        return {}
+        return {**record["files"], self.record_name: file_digest(path)}
 
     def _seal(self, staging: Path, record: Mapping[str, object]) -> None:
         paths = [path for path in sorted(staging.rglob("*")) if not _is_clutter(path)]
         files = {path.relative_to(staging).as_posix(): path for path in paths if path.is_file()}
         digests = {name: file_digest(path) for name, path in files.items()}
         sealed = {"format_version": FORMAT_VERSION, "command": self.command, **record, "files": digests}
-        sealed["record_digest"] = _record_digest(sealed)
-        (staging / self.record_name).write_text(json.dumps(sealed, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        write_record(sealed, staging / self.record_name)
         for path in [*paths, staging / self.record_name, staging]:
             flush(path)
+
+
+def write_record(record: Mapping[str, object], path: Path) -> None:
+    """Write a folder's record with a digest of itself."""
+    sealed = {**record, "record_digest": _record_digest(record)}
+    path.write_text(json.dumps(sealed, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def sealed_record(path: Path) -> dict | None:
+    """What `write_record` wrote, or None if it has been changed or is someone else's file of the same name."""
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
+        record = json.loads(path.read_text(encoding="utf-8"))
+        if record.pop("record_digest") == _record_digest(record):
+            return record
+    return None
 
 
 def _is_clutter(path: Path) -> bool:

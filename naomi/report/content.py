@@ -1,153 +1,119 @@
-"""The figures that the page shows, as plain lists. Areas and districts are referred to by their positions."""
+"""What the page's script draws. Areas, districts and groups are referred to by their positions."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from naomi.inputs.ages import AGE_GROUPS, age_label
-from naomi.outputs.results import Results
+from naomi.inputs.quarters import quarter_index
+from naomi.inputs.thresholds import ALWAYS_WRITTEN
 from naomi.outputs.verdict.agreement import Agreement
-from naomi.outputs.wording import people, percent
+from naomi.report.about import level_labels, time_label
+from naomi.report.figures import ESTIMATE, GROUPS, RATES, Figures, Moment, cube
 from naomi.report.geometry import map_shapes
+from naomi.report.language import Language
+from naomi.report.packing import ALPHABET, LOWEST_POWER, pack
+from naomi.report.phrases import INDICATORS, SEXES, marked
+from naomi.report.surveys import compare_surveys
 
-_ESTIMATE = ["mean", "lower", "upper"]
-_RATES = ["prevalence", "art_coverage", "incidence"]
-_COUNTS = ["population", "plhiv", "untreated_plhiv_num", "infections"]
-_GROUPS = {
-    ("both", "Y015_049"): "Adults 15-49",
-    ("both", "Y015_999"): "Adults 15+",
-    ("both", "Y000_999"): "All ages",
-    ("female", "Y015_049"): "Women 15-49",
-    ("male", "Y015_049"): "Men 15-49",
-    ("female", "Y015_024"): "Women 15-24",
-    ("male", "Y015_024"): "Men 15-24",
-    ("both", "Y000_014"): "Children 0-14",
+# How many of `ESTIMATE` the charts by age need. These are most of a large country's page.
+_BY_AGE = {
+    **{"prevalence": 3, "art_coverage": 3, "incidence": 3, "plhiv": 3},
+    **{"population": 1, "art_current_residents": 1, "unaware_plhiv_num": 1, "infections": 1},
 }
-_HEADLINES = [
-    ("plhiv", "Y000_999", "Living with HIV"),
-    ("prevalence", "Y015_049", "HIV prevalence"),
-    ("art_coverage", "Y000_999", "ART coverage"),
-    ("untreated_plhiv_num", "Y000_999", "Not on ART"),
-    ("incidence", "Y015_049", "Incidence per year"),
-    ("infections", "Y000_999", "Infections per year"),
-]
+_FLOW_COLUMNS = ["artnum_mean", "artnum_lower", "artnum_upper", "prop_residents_mean", "prop_attendees_mean"]
 
 
-def headlines(results: Results) -> list[dict[str, Any]]:
-    """The main figures of the country or, if the fit covers only some of it, of each of the largest areas covered."""
-    areas = results.tables["areas"]
-    largest = areas[~areas["parent_area_id"].isin(areas["area_id"])]
-    rows = results.indicators[results.indicators["area_id"].isin(largest["area_id"])]
-    found = []
-    for area in largest.itertuples():
-        figures = []
-        for indicator, age_group, title in _HEADLINES:
-            key = {"indicator": [indicator], "area_id": [area.area_id], "sex": ["both"], "age_group": [age_group]}
-            shown = map(percent if indicator in _RATES else people, _cube(rows, key, _ESTIMATE).ravel())
-            figure = {"indicator": indicator, "title": title, "who": _GROUPS["both", age_group]}
-            figures.append(figure | dict(zip(_ESTIMATE, shown, strict=True)))
-        found.append({"name": area.area_name, "figures": figures})
-    return found
+def page_data(figures: Figures, agreements: list[Agreement], language: Language) -> dict[str, object]:
+    results, ids = figures.results, pd.Index(figures.areas["area_id"])
+    districts = pd.Index(results.tables["districts"]["area_id"])
+    outlines = results.boundaries.set_index("area_id")["geometry"].loc[districts].to_numpy()
+    return {
+        "language": {"code": language.code, **language.symbols()},
+        "packing": {"alphabet": ALPHABET, "lowestPower": LOWEST_POWER},
+        "indicators": {name: language.translate(label) for name, label in INDICATORS.items()},
+        "rates": RATES,
+        "sexes": {sex: language.translate(label) for sex, label in SEXES.items()},
+        "ages": [{"code": code, "label": age_label(code)} for code in AGE_GROUPS],
+        "groups": [{"sex": one.sex, "age": one.age_group, "label": language.translate(one.label)} for one in GROUPS],
+        "areas": _area_tree(figures.areas, language),
+        "districts": ids.get_indexer(districts).tolist(),
+        "map": map_shapes(outlines),
+        "times": [_time(moment, figures, districts, language) for moment in figures.moments],
+        "present": figures.present.time - 1,
+        "thresholds": figures.thresholds,
+        "caseThresholds": _case_thresholds(results.info.get("thresholds") or {}),
+        "surveys": [
+            {"id": one.survey, "indicator": one.indicator, "ages": pack(one.ages, 3), "adults": pack(one.adults, 3)}
+            for one in compare_surveys(figures)
+        ],
+        "sources": [_source(source, ids) for source in agreements],
+    }
 
 
 def why_no_flows(tables: Mapping[str, pd.DataFrame]) -> str:
     """The reason for showing no ART flows, or nothing if there are some to show."""
     if not tables["settings"]["artattend"].iloc[0]:
-        return "This fit takes everyone to be treated in their home district, because the option artattend is off."
+        return marked(
+            "This fit takes everyone to be treated in their home district, because the option artattend is off."
+        )
     if tables["neighbours"].empty:
-        return "No district in this fit has a neighbour, so everyone is taken to be treated in their home district."
+        return marked(
+            "No district in this fit has a neighbour, so everyone is taken to be treated in their home district."
+        )
     if tables["art"].empty and not len(tables.get("art_t2", ())):
-        return "No ART counts were used, so the data say nothing about where people are treated."
+        return marked("No ART counts were used, so the data say nothing about where people are treated.")
     return ""
 
 
-def page_data(results: Results, boundaries: pd.DataFrame, agreements: list[Agreement]) -> dict[str, Any]:
-    """Everything that the page's script draws."""
-    areas, districts = results.tables["areas"], pd.Index(results.tables["districts"]["area_id"])
-    ids = pd.Index(areas["area_id"])
-    indicators = results.indicators[results.indicators["indicator"].isin(_RATES + _COUNTS)]
-    profiles = {"indicator": _RATES, "area_id": ids, "sex": ["female", "male"], "age_group": AGE_GROUPS}
-    shapes = map_shapes(boundaries.set_index("area_id")["geometry"].loc[districts].to_numpy())
-    for shape, area in zip(shapes["districts"], ids.get_indexer(districts).tolist(), strict=True):
-        shape["area"] = area
-    names = dict(zip(ids, areas["area_name"], strict=True))
-    return {
-        "areas": _area_tree(areas),
-        "map": shapes,
-        "groups": [_group(indicators, results.exceedance, ids, *group) for group in _GROUPS],
-        "thresholds": results.exceedance.groupby("indicator", observed=True)["threshold"].first().to_dict(),
-        "ages": [age_label(age_group) for age_group in AGE_GROUPS],
-        "profiles": dict(zip(_RATES, _compact(_cube(indicators, profiles, _ESTIMATE)), strict=True)),
-        "sources": [_source(source, names) for source in agreements],
-        "flows": None if why_no_flows(results.tables) else _flows(results.art_attendance, districts),
-    }
-
-
-def _area_tree(areas: pd.DataFrame) -> list[dict[str, Any]]:
-    position = {area_id: i for i, area_id in enumerate(areas["area_id"])}
+def _area_tree(areas: pd.DataFrame, language: Language) -> list[dict[str, object]]:
     return [
         {
             "id": area.area_id,
             "name": area.area_name,
-            "level": area.area_level_label or f"Level {area.area_level}",
-            "parent": position.get(area.parent_area_id),
+            "level": level,
+            "parent": area.parent if area.parent >= 0 else None,
         }
-        for area in areas.itertuples()
+        for area, level in zip(areas.itertuples(), level_labels(areas, language), strict=True)
     ]
 
 
-def _group(indicators: pd.DataFrame, exceedance: pd.DataFrame, ids: pd.Index, sex: str, age: str) -> dict[str, Any]:
-    def by_area(table: pd.DataFrame, names: list[str], columns: list[str]) -> np.ndarray:
-        rows = table[(table["sex"] == sex) & (table["age_group"] == age)]
-        return _cube(rows, {"indicator": names, "area_id": ids}, columns)
+def _case_thresholds(written: Mapping[str, list[float]]) -> dict[str, list[float]]:
+    return {name: [one for one in own if one not in ALWAYS_WRITTEN[name]] for name, own in written.items()}
 
-    targets = ["art_coverage", "incidence"]
-    estimates = _compact(by_area(indicators, _RATES + _COUNTS, _ESTIMATE))
-    chances = _compact(by_area(exceedance, targets, ["probability"])[..., 0])
+
+def _time(moment: Moment, figures: Figures, districts: pd.Index, language: Language) -> dict[str, object]:
+    flows = figures.results.art_attendance
+    if "calendar_quarter" in flows:
+        flows = flows[flows["calendar_quarter"] == moment.quarter]
     return {
-        "label": _GROUPS[sex, age],
-        "estimates": dict(zip(_RATES + _COUNTS, estimates, strict=True)),
-        "chances": dict(zip(targets, chances, strict=True)),
+        "code": moment.quarter,
+        "label": language.format_field(moment.quarter, "quarter"),
+        "choice": time_label(moment, figures, language),
+        "year": quarter_index(moment.quarter) / 4,
+        "estimates": {name: pack(values, 4) for name, values in moment.estimates.items()},
+        "ages": {name: pack(moment.ages[name][..., :n], 3) for name, n in _BY_AGE.items() if name in moment.ages},
+        "chances": {name: pack(values, 3) for name, values in moment.chances.items()},
+        "flows": _flows(flows, districts) if len(flows) and not why_no_flows(figures.results.tables) else None,
     }
 
 
-def _source(source: Agreement, names: Mapping[str, str]) -> dict[str, Any]:
-    observed = _compact(source.points[["observed", "data_lower", "data_upper"]].to_numpy())
-    fitted = _compact(source.points[_ESTIMATE].to_numpy())
-    points = []
-    for row, data, fit in zip(source.points.itertuples(), observed, fitted, strict=True):
-        who = f", {'both sexes' if row.sex == 'both' else row.sex}, {age_label(row.age_group)}" if row.sex else ""
-        name = names.get(row.area_id, row.area_id) + who
-        points.append({"name": name, "observed": data, "fitted": fit, "apart": bool(row.apart)})
-    return {"title": source.title, "isCount": source.is_count, "points": points}
-
-
-def _flows(flows: pd.DataFrame, districts: pd.Index) -> dict[str, Any]:
+def _flows(flows: pd.DataFrame, districts: pd.Index) -> dict[str, object]:
     at_home = flows["reside_area_id"].astype(str) == flows["attend_area_id"].astype(str)
-    home = _cube(flows[at_home], {"reside_area_id": districts}, ["prop_residents_mean", "prop_attendees_mean"])
+    home = cube(flows[at_home], {"reside_area_id": districts}, _FLOW_COLUMNS[-2:])
     travel = flows[~at_home].sort_values("artnum_mean", ascending=False, kind="stable")
     ends = [districts.get_indexer(travel[end]) for end in ("reside_area_id", "attend_area_id")]
-    figures = travel[["artnum_mean", "artnum_lower", "artnum_upper", "prop_residents_mean", "prop_attendees_mean"]]
-    away, visitors = _compact(1 - home.T)
-    return {"away": away, "visitors": visitors, "pairs": _compact(np.column_stack([*ends, figures]))}
+    return {"away": pack(1 - home, 4), "pairs": pack(np.column_stack([*ends, travel[_FLOW_COLUMNS]]), 4)}
 
 
-def _cube(table: pd.DataFrame, axes: Mapping[str, Sequence[str] | pd.Index], columns: list[str]) -> np.ndarray:
-    """The columns of a long table as an array with one axis for each key, and NaN where it has no row."""
-    positions = np.array([pd.Index(labels).get_indexer(table[key]) for key, labels in axes.items()])
-    wanted = (positions >= 0).all(axis=0)
-    cube = np.full([*map(len, axes.values()), len(columns)], np.nan)
-    cube[tuple(positions[:, wanted])] = table[columns].to_numpy()[wanted]
-    return cube
-
-
-def _compact(values: np.ndarray) -> list[Any]:
-    """Nested lists that are short as JSON: whole numbers from 100 up, and None for what is not finite."""
-    finite = np.isfinite(values)
-    whole = finite & ((np.abs(values) >= 100) | (values == np.rint(values)))
-    short = np.round(values, 6).astype(object)
-    short[whole] = np.rint(values[whole]).astype(np.int64)
-    short[~finite] = None
-    return short.tolist()
+def _source(source: Agreement, ids: pd.Index) -> dict[str, object]:
+    points = source.points
+    numbers = points[["observed", "data_lower", "data_upper", *ESTIMATE, "apart"]].to_numpy(float)
+    who, groups = pd.factorize(points["sex"].astype(str) + " " + points["age_group"].astype(str))
+    return {
+        "name": source.source,
+        "isCount": source.is_count,
+        "groups": [group.split(" ") for group in groups],
+        "points": pack(np.column_stack([ids.get_indexer(points["area_id"]), who, numbers]), 4),
+    }

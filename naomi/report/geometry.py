@@ -1,6 +1,6 @@
 """District boundaries as small SVG paths."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import shapely
@@ -12,11 +12,22 @@ MAX_POINTS = 60_000
 SPECK = 2e-4
 
 
-def map_shapes(polygons: np.ndarray) -> dict[str, Any]:
-    """The frame's ``width`` and ``height``, and each district's ``path``, ``box``, ``centre`` and ``speck``.
+class Shape(TypedDict):
+    """A district in the frame. `speck` is the width of one that may need a dot, and None for the others."""
 
-    ``speck`` is the width of a district that may need a dot, and None for the others.
-    """
+    path: str
+    box: list[int]
+    centre: list[int]
+    speck: int | None
+
+
+class Map(TypedDict):
+    width: int
+    height: int
+    districts: list[Shape]
+
+
+def map_shapes(polygons: np.ndarray) -> Map:
     outlines = _simplify(_project(polygons))
     sizes = shapely.area(outlines)
     boxes = np.rint(shapely.bounds(outlines)).astype(int)
@@ -24,10 +35,14 @@ def map_shapes(polygons: np.ndarray) -> dict[str, Any]:
     too_small = min(SPECK * EXTENT**2, 0.15 * np.median(sizes))
     specks = [round(size**0.5) if size < too_small else None for size in sizes.tolist()]
     districts = [
-        {"path": _path(outline), "box": box.tolist(), "centre": centre.tolist(), "speck": speck}
+        Shape(path=_path(outline), box=box.tolist(), centre=centre.tolist(), speck=speck)
         for outline, box, centre, speck in zip(outlines, boxes, centres, specks, strict=True)
     ]
     return {"width": int(boxes[:, 2].max()), "height": int(boxes[:, 3].max()), "districts": districts}
+
+
+def is_in_degrees(points: np.ndarray) -> bool:
+    return bool((np.abs(points).max(axis=0) <= (360, 90)).all())
 
 
 def _project(polygons: np.ndarray) -> np.ndarray:
@@ -35,7 +50,7 @@ def _project(polygons: np.ndarray) -> np.ndarray:
 
     def to_frame(points: np.ndarray) -> np.ndarray:
         x, y = points.T
-        if np.abs(x).max() <= 360 and np.abs(y).max() <= 90:
+        if is_in_degrees(points):
             if np.ptp(x % 360) < np.ptp(x) - 180:  # the country straddles the date line
                 x = x % 360
             x = x * np.cos(np.radians((y.min() + y.max()) / 2))

@@ -84,7 +84,7 @@ def run_process(setup, *arguments):
 
 def test_fit_writes_every_file_with_its_columns(fitted):
     assert sorted(os.listdir(fitted)) == sorted(
-        [*TABLES, "details.npz", "draws.npz", "fit.elgm", "fit.json", "report.html"]
+        [*TABLES, "details.npz", "draws.npz", "fit.elgm", "fit.json", "report.html", "results.gpkg", "results.xlsx"]
     )
     flows, exceedance, indicators, parameters = (pd.read_csv(fitted / name) for name in TABLES)
     summaries = ["mean", "se", "median", "mode", "lower", "upper"]

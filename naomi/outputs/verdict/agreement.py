@@ -86,10 +86,10 @@ def _compare_proportions(source: str, label: str, rows: pd.DataFrame) -> Agreeme
     columns = ["observed", "mean", "lower", "upper"]
     sums = rows[columns].mul(rows["size"], axis=0).join(rows["size"]).groupby(rows["area_id"], observed=True).sum()
     points = sums[columns].div(sums["size"], axis=0).reset_index().assign(sex="", age_group="")
-    points["data_lower"], points["data_upper"] = _exact_interval(sums["observed"], sums["size"], 0.95)
+    points["data_lower"], points["data_upper"] = exact_interval(sums["observed"], sums["size"], 0.95)
     total = sums.sum()
     observed, fitted = float(total["observed"] / total["size"]), float(total["mean"] / total["size"])
-    lower, upper = _exact_interval(total["observed"], total["size"], TOTAL_LEVEL)
+    lower, upper = exact_interval(total["observed"], total["size"], TOTAL_LEVEL)
     return _agreement(source, label, False, points, observed, fitted, not lower <= fitted <= upper)
 
 
@@ -101,7 +101,7 @@ def _agreement(
     return Agreement(source, label, is_count, points.assign(apart=apart), observed, fitted, total_apart)
 
 
-def _exact_interval(count: pd.Series | float, size: pd.Series | float, level: float) -> tuple[np.ndarray, np.ndarray]:
+def exact_interval(count: pd.Series | float, size: pd.Series | float, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Clopper and Pearson's interval, which holds for rare events and for counts that are not whole."""
     yes, no, tail = np.asarray(count), np.asarray(size - count), (1 - level) / 2
     lower = np.where(yes > 0, betaincinv(yes, no + 1, tail), 0.0)
