@@ -17,6 +17,7 @@ from shapely.geometry import shape
 
 import elgm
 from naomi.cli import main
+from naomi.cli.background import has_a_core_to_spare
 from naomi.outputs.verdict.sentences import in_words
 from tests.naomi.small_country import assert_mentions
 
@@ -312,6 +313,17 @@ def test_the_demo_needs_nothing_from_outside(naomi, tmp_path, monkeypatch):
     assert "Warning" not in text
     assert "Simulated country" in (out / "report.html").read_text(encoding="utf-8")
     assert naomi("check", out / "inputs" / "case.toml")[0] == 0
+
+
+@pytest.mark.skipif(not has_a_core_to_spare(), reason="needs Linux and two cores")
+def test_a_second_process_prepares_the_same_case_and_hides_no_error(case, fitted, edited, tmp_path):
+    setup = "import naomi.cli.background as b\nb.started = lambda work, real=b.started: print('forked') or real(work)"
+    flags = ["--method", "eb", "--draws", 200, "--no-report", "--seed", record(fitted)["seed"]]
+    process = run_process(setup, "fit", case, "--out", tmp_path / "out", *flags)
+    assert (process.returncode, process.stdout.count("forked")) == (0, 1)
+    pd.testing.assert_frame_equal(*(pd.read_csv(folder / "indicators.csv") for folder in (tmp_path / "out", fitted)))
+    process = run_process(setup, "fit", edited("art_current", "count", "art.csv"), "--out", tmp_path / "bad")
+    assert (process.returncode, process.stderr.count("art.csv: there is no column art_current")) == (2, 1)
 
 
 def test_help_loads_no_library():
