@@ -46,13 +46,14 @@ def write_zip(results: Results, path: Path, notes: str = "") -> None:
         )
     files = _files(results) | ({"notes.txt": notes} if notes else {})
     files["README.md"] = _readme(list(files), results)
-    partial = path.parent / f".naomi-partial-{secrets.token_hex(6)}.zip"
+    target = Path(os.path.realpath(path))
+    partial = target.parent / f".naomi-partial-{secrets.token_hex(6)}.zip"
     try:
         _check_replaceable(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        target.parent.mkdir(parents=True, exist_ok=True)
         try:
             _write(files, partial)
-            partial.replace(os.path.realpath(path))
+            partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
@@ -85,7 +86,7 @@ def _readme(names: list[str], results: Results) -> str:
         "| File | Holds |\n|---|---|",
         *(f"| `{name}` | {_PURPOSES[name]} |" for name in names),
     ]
-    cautions = [*results.info["warnings"], *results.info["notes"]]
+    cautions = list(dict.fromkeys([*results.info["warnings"], *results.info["notes"]]))
     if not results.info["converged"]:
         cautions.insert(0, "The fit did not converge. Do not use these estimates.")
     if cautions:
