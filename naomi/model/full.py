@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from elgm import Column, Expression, Intercept, Likelihood, Model, Normal, Poisson, XBin, exp, expit, log
+import numpy as np
+
+from elgm import Column, Expression, Intercept, Likelihood, Model, Normal, Poisson, XBin, apply, exp, expit, log
 from naomi.model.blocks import ABSENT, Blocks
 from naomi.model.observations import art_counts, ratio, survey, surveys, total
 from naomi.model.process import (
@@ -136,8 +138,10 @@ def _antenatal(blocks: Blocks, logit_rho: Expression, t1: Epidemic, later: list[
     rho_shift += blocks.fixed("beta_anc_rho_t2") + blocks.independent("ui_anc_rho_xt", "ancrho_xt")
     alpha_shift += blocks.fixed("beta_anc_alpha_t2") + blocks.independent("ui_anc_alpha_xt", "ancalpha_xt")
     for now in later:
+        # No data hold back a projection, and a draw of extreme incidence can carry it out of the range of odds.
+        prevalence = now.rho if now.time == 2 else apply(np.minimum, apply(np.maximum, now.rho, 0), 1)
         # As in the R package, the fertility ratio of women with HIV stays at T2's.
-        rho = shift_log_odds(now.rho, log("frr_plhiv_t2") + rho_shift)
+        rho = shift_log_odds(prevalence, log("frr_plhiv_t2") + rho_shift)
         alpha = expit(now.logit_alpha + log(now.column("frr_already_art")) + alpha_shift)
         anc[now.time] = _Antenatal(now.time, rho, alpha)
     return anc

@@ -14,6 +14,7 @@ Evaluate = Callable[[pd.DataFrame, str], np.ndarray]
 # An age group with no births has no ANC clients, and 0/0 for its ANC prevalence. Giving it vanishingly few clients
 # yields the prevalence that one would have, and changes no sum. The same goes for ART coverage where nobody has HIV.
 NEGLIGIBLE = 1e-100
+_ROUNDING = 1e-9
 _VALUES_PER_CHUNK = 2_000_000
 _BY_ATTENDANCE = {
     "plhiv_attend": "plhiv",
@@ -64,6 +65,8 @@ class DistrictCounts:
     ----------
     unsteady : list of str
         The districts whose ANC clients the data leave so uncertain that their factor is held at its mode.
+    n_out_of_range : int
+        The draws in which some stratum's prevalence is below 0 or above 1, as the projection allows.
     """
 
     def __init__(
@@ -103,6 +106,7 @@ class DistrictCounts:
     def _residents(self, draws: pd.DataFrame) -> dict[str, np.ndarray]:
         population = self._column("population")
         plhiv = self._rate(draws, "prevalence")
+        self.n_out_of_range = int(((plhiv.min(axis=(0, 1)) < -_ROUNDING) | (plhiv.max(axis=(0, 1)) > 1))[:-1].sum())
         plhiv *= population
         plhiv += NEGLIGIBLE**2
         infections = self._rate(draws, "incidence")

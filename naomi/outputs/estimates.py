@@ -32,14 +32,17 @@ _BESIDE_DATA = (
 
 @dataclass(frozen=True)
 class Estimated:
-    """`uncalibrated` has a few indicators at the times with data. The others are as in `Results`."""
+    """`uncalibrated` has a few indicators at the times with data, and `caveats` are warnings about some rows.
+
+    The others are as in `Results`.
+    """
 
     indicators: pd.DataFrame
     chances: pd.DataFrame
     art_attendance: pd.DataFrame
     calibration: pd.DataFrame
     uncalibrated: dict[int, Estimates]
-    prior_only: list[str]
+    caveats: list[str]
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class _OneTime:
     chances: dict[str, np.ndarray]
     flows: pd.DataFrame | None
     calibration: pd.DataFrame
-    unsteady: list[str]
+    caveats: list[str]
 
 
 def estimate(
@@ -72,7 +75,7 @@ def estimate(
         pd.concat([one.flows for one in times.values()], ignore_index=True),
         pd.concat([one.calibration for one in times.values()], ignore_index=True),
         {time: one.uncalibrated for time, one in times.items() if time <= 2},
-        prior_only_notes(tables) + unsteady_note(times[1].unsteady),
+        prior_only_notes(tables) + [caveat for one in times.values() for caveat in one.caveats],
     )
 
 
@@ -98,8 +101,17 @@ def _one_time(
             flows.insert(2, "calendar_quarter", quarters(tables)[time])
     beside_data = {name: raw[name] for name in _BESIDE_DATA if time <= 2}
     return _OneTime(
-        estimates, beside_data, exceedance(counts, members, limits, n_threads), flows, totals, counts.unsteady
+        estimates, beside_data, exceedance(counts, members, limits, n_threads), flows, totals, _caveats(tables, counts)
     )
+
+
+def _caveats(tables: Tables, counts: DistrictCounts) -> list[str]:
+    out_of_range = (
+        f"In {counts.n_out_of_range:,} of the draws, the projection to {quarters(tables)[counts.time]} takes the "
+        "prevalence of some district, sex and age below 0 or above 1, as it can where incidence is very uncertain. "
+        "Means and standard errors at that time may be unreliable: read the medians and the intervals."
+    )
+    return unsteady_note(counts.unsteady) * (counts.time == 1) + [out_of_range] * bool(counts.n_out_of_range)
 
 
 def _require_finite(estimates: Estimates, tables: Tables, time: int) -> None:

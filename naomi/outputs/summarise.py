@@ -66,7 +66,7 @@ def indicators(fit: BaseEstimator, n_draws: int = 1000, random_state: int | None
     estimator = _fitted_estimator(fit)
     tables, points = estimator.X_fit_, draw_sample(estimator, n_draws, random_state).points
     found = estimate(tables, estimator.evaluate, points, None, {}, _n_threads(estimator))
-    for message in implausible_results(tables, found.uncalibrated, found.indicators) + found.prior_only:
+    for message in implausible_results(tables, found.uncalibrated, found.indicators) + found.caveats:
         warnings.warn(message, stacklevel=2)
     return found.indicators.astype(dict.fromkeys(found.indicators.select_dtypes("category"), str))
 
@@ -94,7 +94,7 @@ def summarise_sample(
     _require_finite(found.art_attendance, ["reside_area_id", "attend_area_id"])
     _require_finite(fitted, ["source", "area_id", "sex", "age_group"])
 
-    caveats = found.prior_only + (out_of_range(found.indicators) if calibration else [])
+    caveats = found.caveats + (out_of_range(found.indicators) if calibration else [])
     doubts = [*faults, *implausible_results(tables, found.uncalibrated, found.indicators)]
     info = describe_fit(estimator, len(points) - 1, doubts, caveats)
     info |= {"calibration": calibration and calibration.options, "thresholds": as_json(thresholds)}

@@ -181,9 +181,9 @@ def test_a_fit_outlives_a_total_that_cannot_be_reached_and_says_what_rests_on_it
     assert_mentions(text, "spectrum_artnum_calibration_level", "in CY2021Q4, for female, ages", "The fit is kept")
 
     notes, page = record(tmp_path / "out")["notes"], (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert ["rest" in note and "prior alone" in note and escape(note) in page for note in notes] == [True] * 3
+    assert ["rest" in note and "prior alone" in note and escape(note) in page for note in notes[:3]] == [True] * 3
     rows = table(tmp_path / "out").query("area_id == 'SIM' and age_group == 'Y015_049' and indicator.str.match('anc_')")
-    np.testing.assert_allclose(rows["mean"], rows["mode"], rtol=0.15)
+    np.testing.assert_allclose(rows["mean"], rows["median"], rtol=0.15)
     births = (spectrum["asfr"] * spectrum["totpop"])[spectrum["year"] == 2021].sum()
     assert rows.query("indicator == 'anc_clients'")["mean"].iloc[0] == pytest.approx(births)
 

@@ -217,3 +217,16 @@ def test_the_table_of_calibration(case):
         is_exact = name.endswith("_spectrum") or name.startswith("population")
         tolerance = {"rtol": 1e-8} if is_exact else {"rtol": 1e-4, "atol": 0.01}
         np.testing.assert_allclose(found[name], expected[name], **tolerance, err_msg=name)
+
+
+def test_draws_that_no_data_hold_back_are_named_and_give_no_wild_anc_rows():
+    fit, tables = uncorrected("full-zones"), case_tables("full-zones")
+    points = pd.DataFrame([reference_parameters("full-zones")["mode"]] * 4)
+    points.iloc[0, points.columns.get_loc("beta_lambda[0]")] = 4.0
+    points.iloc[1, points.columns.get_loc("ui_asfr_x[MWI_2_2_demo]")] = 20.0
+    found = estimate(tables, fit.evaluate, points, None, {})
+    assert "ANC counts of MWI_2_2_demo rest on their prior" in found.caveats[0]
+    assert "In 1 of the draws, the projection to CY2022Q3" in found.caveats[-1]
+    rows = found.indicators.query("calendar_quarter == 'CY2022Q3'")
+    assert rows.query("indicator == 'anc_prevalence'")["upper"].between(0, 1).all()
+    np.testing.assert_allclose(*rows.query("indicator == 'anc_clients'")[["mean", "mode"]].to_numpy().T)
