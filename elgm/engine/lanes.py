@@ -90,7 +90,8 @@ def numbers(_context: object, array: types.Array) -> tuple[Signature, Lowering]:
 
 def zeros(size: int, lanes: bool) -> Floats:
     """An array for one point or for several, whose cells do not straddle cache lines."""
-    count = size * (WIDTH if lanes else 1)
-    memory = np.zeros(count + _CACHE_LINE // 8)
-    start = -memory.ctypes.data % _CACHE_LINE // 8
-    return memory[start : start + count].reshape((size, WIDTH) if lanes else size)
+    if not lanes:
+        return np.zeros(size)
+    memory = np.zeros(size * WIDTH + _CACHE_LINE // 8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE // 8
+    return memory[start : start + size * WIDTH].reshape(size, WIDTH)

@@ -9,7 +9,7 @@ from scipy import sparse, special, stats
 
 from elgm.engine.blocks.covariance import FactorProduct
 from elgm.engine.blocks.determinant import LogDeterminant
-from elgm.engine.evaluation.many import run_many, transposed_many
+from elgm.engine.evaluation.many import run_many
 from elgm.engine.evaluation.objective import Workspace
 from elgm.engine.hessian import running_sums
 from elgm.engine.tracing import matrix_rules, tape
@@ -162,7 +162,7 @@ def test_blocks_pickle_and_run_at_many_points(as_blocks):
     assert_close(gradients[3], workspace.gradient)
     tangent = workspace.linearise(program)
     assert_close(run_many(tangent, np.eye(5))[:, 0], workspace.slope)
-    assert_close(transposed_many(tangent, np.ones((1, 1)), 5)[0], workspace.slope)
+    assert_close(workspace.transposed(tangent, np.ones((1, 1)))[0], workspace.slope)
 
 
 def frailty_energy(n_rows, n_groups, seed):

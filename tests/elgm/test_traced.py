@@ -159,6 +159,10 @@ UNTAKEN = {
     ),
     "infinite constant": (lambda x: anp.where(x > -5, x, -np.inf), lambda x: x),
     "missing constant": (lambda x: anp.where(x > -5, x, np.nan), lambda x: x),
+    "infinite constant, on data": (
+        lambda x: anp.log(-anp.expm1(-anp.where(COUNTS > 0, 1 + x**2, np.inf))),
+        lambda x: (COUNTS > 0) * anp.log(-anp.expm1(-1 - x**2)),
+    ),
     "condition on data": (
         lambda x: anp.where(COUNTS > 0, x * np.log(COUNTS), x),
         lambda x: x * np.where(COUNTS > 0, np.log(COUNTS + 1e-300), 1.0),

@@ -17,11 +17,28 @@ def suits_lanes(program: Program, n_points: int) -> bool:
     return n_points >= _WORTH_LANES and not program.blocks
 
 
-def run_many(program: Program, points: Floats) -> Floats:
+class Memory:
+    """States for one thread, which programs of one size share, as a new state costs more than a sweep."""
+
+    def __init__(self) -> None:
+        self._states: dict[tuple[int, int, bool, int], State] = {}
+
+    def state(self, program: Program, lanes: bool, order: int) -> State:
+        if program.blocks:
+            return new_state(program, lanes, order)
+        key = len(program.power), len(program.source), lanes, order
+        if key not in self._states:
+            self._states[key] = new_state(program, lanes, order)
+        state = self._states[key]
+        state.value[: program.first_moving_node] = 0.0  # A linear program reads these as they are.
+        return state
+
+
+def run_many(program: Program, points: Floats, memory: Memory | None = None) -> Floats:
     """The outputs at each row of inputs. Each output's values are side by side in memory."""
     lanes, size = suits_lanes(program, len(points)), len(program.output_constant)
     out = np.empty((size, len(points)))
-    _run(program, new_state(program, lanes, order=0), _rows(points), zeros(size, lanes), out)
+    _run(program, (memory or Memory()).state(program, lanes, 0), _rows(points), zeros(size, lanes), out)
     return out.T
 
 
@@ -32,10 +49,10 @@ def gradients_many(program: Program, state: State, points: Floats, size: int) ->
     return values, gradients
 
 
-def transposed_many(program: Program, seeds: Floats, size: int) -> Floats:
+def transposed_many(program: Program, seeds: Floats, size: int, memory: Memory) -> Floats:
     """For a linear program, the gradient in the first `size` inputs of the outputs times each row of seeds."""
     lanes = suits_lanes(program, len(seeds))
-    state, width = new_state(program, lanes), WIDTH if lanes else 1
+    state, width = memory.state(program, lanes, 1), WIDTH if lanes else 1
     own, result = zeros(seeds.shape[1], lanes), np.empty((len(seeds), size))
     for start in range(0, len(seeds), width):
         rows = seeds[start : start + width]

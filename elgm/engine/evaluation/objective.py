@@ -1,5 +1,6 @@
 """A scalar function of variables and parameters, with its sparse Hessian in the variables."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,14 +10,18 @@ from elgm.engine.arrays import Floats, as_index
 from elgm.engine.blocks.base import Linearised
 from elgm.engine.evaluation.callbacks import Handle
 from elgm.engine.evaluation.descent import descend
-from elgm.engine.evaluation.many import gradients_many, suits_lanes
-from elgm.engine.evaluation.program import Program, State, new_state
+from elgm.engine.evaluation.many import Memory, gradients_many, run_many, suits_lanes, transposed_many
+from elgm.engine.evaluation.program import Program
 from elgm.engine.evaluation.sweeps import both_sweeps, read_outputs
 from elgm.engine.functions import BLOCK, LINEAR
 from elgm.engine.hessian.derivatives import Derivatives
 from elgm.engine.hessian.downdate import DowndatedFactor, DowndatingSolver
 from elgm.engine.hessian.plan import plan_hessian
+from elgm.engine.lanes import zeros
 from elgm.engine.linalg.solvers import Analysis, Factor
+
+# In places of the work array. Below, Python takes the time, and above, the lanes outgrow the processor's caches.
+_LANES_WORK = 20_000, 500_000
 
 
 class Objective:
@@ -35,18 +40,34 @@ class Objective:
 
 
 class Workspace:
-    """One thread's memory for an objective. `value` moves it to a point, for which the other methods answer."""
+    """One thread's memory for an objective. `value` moves it to a point, for which the other methods answer.
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
-        self.solver = DowndatingSolver(objective.analysis)
-        self._derivatives = Derivatives(objective.program, objective.plan)
+    With `lanes`, `move` takes it to several points, and every vector has a column for each.
+    """
+
+    def __init__(self, objective: Objective, lanes: bool = False) -> None:
+        self.objective, self._has_lanes = objective, lanes
+        self._derivatives = Derivatives(objective.program, objective.plan, lanes)
         self._program, self._state = objective.program, self._derivatives.state
         self._n_variables = self._n_inputs = objective.n_variables
+        self._memory = Memory()
         self._parameters: bytes | None = None  # Those for which the fixed nodes hold.
         self._is_whole = self._is_curved = False
 
+    @cached_property
+    def solver(self) -> DowndatingSolver:
+        return DowndatingSolver(self.objective.analysis)
+
+    @cached_property
+    def lanes(self) -> "Workspace | None":
+        """A workspace for several points, if their Hessians are faster together."""
+        is_faster = _LANES_WORK[0] < self.objective.plan.places.computed.stop < _LANES_WORK[1]
+        return Workspace(self.objective, lanes=True) if is_faster and not self._program.blocks else None
+
     def value(self, variables: Floats, parameters: Floats) -> float:
+        return float(self.move(variables, parameters))
+
+    def move(self, variables: Floats, parameters: Floats) -> Floats:
         self._n_inputs = len(variables) + len(parameters)
         self._state.value[: len(variables)] = variables
         own = self._state.value[len(variables) : self._n_inputs]
@@ -54,20 +75,17 @@ class Workspace:
         self._is_whole = self._is_curved = False
         both_sweeps(self._program, self._state, self._program.first_moving * (own.tobytes() == before), False)
         self._parameters = own.tobytes()
-        return float(self._state.scratch[0])
+        return self._state.scratch[0].copy()
 
     def gradients(self, points: Floats, parameters: bool = True) -> tuple[Floats, Floats]:
         """The value and the gradient at each row of all the inputs. The workspace is then at no point.
 
         Without `parameters` the gradient is in the variables alone, which saves much where there is a determinant.
         """
-        state, self._parameters = self._lanes if suits_lanes(self._program, len(points)) else self._state, None
-        self._derivatives.start()
+        is_wide, self._parameters = suits_lanes(self._program, len(points)), None
+        state = self._memory.state(self._program, True, 1) if is_wide else self._state
+        self._derivatives.forget()
         return gradients_many(self._program, state, points, points.shape[1] if parameters else self._n_variables)
-
-    @cached_property
-    def _lanes(self) -> State:
-        return new_state(self._program, lanes=True)
 
     @property
     def variables(self) -> Floats:
@@ -82,14 +100,22 @@ class Workspace:
     def gradient(self) -> Floats:
         """In the variables and then the parameters."""
         if not self._is_whole:
-            self._derivatives.start()
+            self._derivatives.forget()
             both_sweeps(self._program, self._state, len(self._program.steps), True)
             self._is_whole = True
         return self._state.adjoint[: self._n_inputs].copy()
 
+    def run(self, outputs: Program, points: Floats) -> Floats:
+        """`run_many`, with memory that is kept for the next call. The workspace stays where it is."""
+        return run_many(outputs, points, self._memory)
+
+    def transposed(self, linear: Program, seeds: Floats) -> Floats:
+        """For a program from `linearise`, each row of seeds times the Jacobian."""
+        return transposed_many(linear, seeds, self._n_variables, self._memory)
+
     def read(self, outputs: Program) -> Floats:
         """The outputs of another program on the same nodes."""
-        values = np.empty(len(outputs.output_constant))
+        values = zeros(len(outputs.output_constant), self._has_lanes)
         read_outputs(outputs, self._state, values)
         return values
 
@@ -106,13 +132,28 @@ class Workspace:
         if isinstance(factor, DowndatedFactor):
             tolerance *= factor.least_share**0.5
             factor = factor.sparse
+        self.descend_each(value, [factor], tolerance)
+        return float(self._state.scratch[0])
+
+    def descend_each(self, values: Floats | float, factors: Sequence[Factor | None], tolerance: float) -> None:
+        """`descend`, with a factor for each lane that is to move."""
         self._is_whole = self._is_curved = False
-        return descend(self._program, self._state, factor.analysis.pattern, factor.values, value, tolerance)
+        going = np.array([factor is not None for factor in factors])
+        if len(factors) == 1 and factors[0] is not None:
+            rows = factors[0].values[None]
+        else:
+            rows = np.empty((len(factors), self.objective.analysis.factor_size))
+            for row, factor in zip(rows, factors, strict=True):
+                row[:] = 0.0 if factor is None else factor.values
+        self._state.scratch[0] = values
+        descend(self._program, self._state, self.objective.analysis.pattern, rows, going, tolerance)
 
     def hessian(self, convex: bool = False) -> Floats:
         """The lower triangle, in the pattern of `objective.analysis`. `solver` subtracts any term of low rank."""
         self._curve()
-        values, self.solver.low_rank = self._derivatives.hessian(convex)
+        values, low_rank = self._derivatives.hessian(convex)
+        if low_rank is not None:
+            self.solver.low_rank = low_rank
         return values
 
     def convex_hessian(self) -> Floats:
@@ -138,13 +179,13 @@ class Workspace:
 
         Call it straight after `half_log_determinant_slope`, whose sweep leaves that for every node.
         """
-        values = np.empty(len(outputs.output_constant))
+        values = zeros(len(outputs.output_constant), self._has_lanes)
         read_outputs(outputs._replace(output_constant=np.zeros(len(values))), self._derivatives.swept, values)
         return values
 
     def total_gradient(self, direction: Floats) -> Floats:
         """In the parameters, of value + log det H / 2 + slope . direction, after `half_log_determinant_slope`."""
-        self._derivatives.add_slope(direction)
+        self._derivatives.add_slope(direction, only_parameters=True)
         self._derivatives.add_objective()
         return self._derivatives.gradient(self._n_inputs, True)[self._n_variables :]
 

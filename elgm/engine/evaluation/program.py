@@ -135,6 +135,16 @@ def select_outputs(program: Program, start: int, stop: int) -> Program:
     )
 
 
+def join_outputs(first: Program, second: Program) -> Program:
+    """Of two programs on the same nodes."""
+    return first._replace(
+        output_pointer=np.append(first.output_pointer[:-1], first.output_pointer[-1] + second.output_pointer),
+        output_node=np.append(first.output_node, second.output_node),
+        output_weight=np.append(first.output_weight, second.output_weight),
+        output_constant=np.append(first.output_constant, second.output_constant),
+    )
+
+
 def new_state(program: Program, lanes: bool = False, order: int = 1) -> State:
     """Working memory for one thread, with room for derivatives up to this order, which is 0, 1 or 3."""
     size = len(program.power)

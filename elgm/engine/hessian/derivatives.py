@@ -91,15 +91,18 @@ class Derivatives:
     def start(self) -> None:
         """Begin a gradient, of nothing yet."""
         self.swept.adjoint[:] = 0.0
+        self.forget()
+
+    def forget(self) -> None:
         for placed in self._blocks:
             placed.block.forget()
 
-    def add_slope(self, direction: Floats) -> None:
+    def add_slope(self, direction: Floats, only_parameters: bool = False) -> None:
         """Add the objective's slope along a direction in the variables."""
         self._seeds[: self._plan.places.computed.start] = 0.0
         self.swept.value[:] = 0.0
         self.swept.value[: len(direction)] = direction
-        self._bend()
+        self._bend(len(direction) * only_parameters)
 
     def add_objective(self) -> None:
         so_far = self.swept.adjoint.copy()
@@ -115,7 +118,8 @@ class Derivatives:
             self.swept.adjoint[:] = so_far
         return gradient
 
-    def _bend(self) -> None:
+    def _bend(self, n_unwanted: int = 0) -> None:
+        """The gradient in the first few inputs may be left incomplete."""
         program, places, state, swept, seeds = self._program, self._plan.places, self.state, self.swept, self._seeds
         sweep_tangents(program, swept)
         add_bends(program, state, swept, seeds[places.partials], seeds[places.curvatures])
@@ -123,9 +127,10 @@ class Derivatives:
             if isinstance(block, LinearMap) and swept.value[inputs].any():
                 block.bend(state.adjoint[outputs], swept.value[inputs])
         for term, (_, inputs, outputs), gradient, entries in self._terms():
-            adjoint = state.adjoint[outputs.start]
-            direction = adjoint * swept.value[inputs] + seeds[gradient]
-            np.add.at(swept.adjoint, inputs, term.third_order(direction, adjoint * seeds[entries]))
+            if inputs.max() >= n_unwanted:
+                adjoint = state.adjoint[outputs.start]
+                direction = adjoint * swept.value[inputs] + seeds[gradient]
+                np.add.at(swept.adjoint, inputs, term.third_order(direction, adjoint * seeds[entries]))
 
     def _terms(self) -> Iterator[tuple[Term, Placed, slice, slice]]:
         """Each, with the places of its gradient and its Hessian."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from elgm.engine.arrays import Index, Ints, as_index, pointers
+from elgm.engine.arrays import Bools, Index, Ints, as_index, pointers
 from elgm.engine.blocks.base import LinearMap, Term
 from elgm.engine.blocks.maps import RunningSum
 from elgm.engine.evaluation.callbacks import Placed
@@ -143,9 +143,19 @@ class _Jacobians:
         return self.planner.multiply(self.planner.multiply(sums, self.near), self.far)
 
     def _add_sums(self, sums: Entries, start: int, stop: int) -> None:
-        self.far.add(self._reach(sums if self._is_read[start:stop].all() else sums.select(self._is_read[sums.row])))
-        nodes = start + self.far.count[start:stop].nonzero()[0]
+        reached = self.planner.multiply(sums.select(self._is_read[sums.row]), self.near)
+        stops = self._is_worth_stopping(reached, start, stop)
+        self.near.add(reached.select(~stops[reached.row - start]))
+        self.far.add(self.planner.multiply(reached.select(stops[reached.row - start]), self.far))
+        nodes = start + stops.nonzero()[0]
         self.near.add(Entries.of(nodes, nodes, 0 * nodes))
+
+    def _is_worth_stopping(self, reached: Entries, start: int, stop: int) -> Bools:
+        """A stop costs half the square of its row of J. Without one, each of its terms meets the others' rows."""
+        row, lengths, longest = reached.row - start, self.far.count[reached.column], np.zeros(stop - start)
+        count, total = np.bincount(row, minlength=stop - start), np.bincount(row, lengths, stop - start)
+        np.maximum.at(longest, row, lengths.astype(np.float64))
+        return (count > 0) & (count * total >= longest**2 / 2)
 
     def _add_block(self, number: int, placed: Placed) -> None:
         block, inputs, outputs = placed

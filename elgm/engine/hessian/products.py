@@ -7,10 +7,9 @@ import numpy as np
 from elgm.engine.arrays import Bools, Index, Ints, as_index
 from elgm.engine.jit import lean_kernel
 
-# The work array starts with this many copies of 1. Consecutive multiply-adds use different ones, and come from
-# different rows, so that none has to wait for the one before it to store its result.
+# The work array starts with this many copies of 1. Consecutive updates use different ones, so that on the way back none
+# has to wait for the one before it to store an adjoint.
 ONES = 16
-_STREAMS = 8
 
 
 class Entries(NamedTuple):
@@ -109,13 +108,11 @@ class Planner:
             raise MemoryError(
                 "The Hessian is too dense to plan, as some nonlinear function reads a sum over very many latent values."
             )
-        product, updates = np.empty((3, most), dtype=np.uint32), np.empty((3, most + _STREAMS), dtype=np.uint32)
+        product, updates = np.empty((3, most), dtype=np.uint32), np.empty((3, most), dtype=np.uint32)
         n_entries, n_updates, self.free = _multiply(
             *a, b.start, b.count, *b.entries[1:], lower, fresh, self.free, self._place, product, updates
         )
-        length = n_updates // _STREAMS
-        streams = updates[:, : length * _STREAMS].reshape(3, _STREAMS, length)
-        self.updates += [streams.transpose(0, 2, 1).reshape(3, -1), updates[:, length * _STREAMS : n_updates].copy()]
+        self.updates.append(updates[:, :n_updates])
         return Entries(*product[:, :n_entries])
 
     def finish(self) -> Index:

@@ -1,5 +1,6 @@
 """The formula for one row, its derivatives as further formulas, and the machine that runs them on many rows."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,10 +32,14 @@ class Formula:
         self._nodes: list[_Node] = []
         self._known: dict[_Node, int] = {}
         self._numbers: dict[float, int] = {}
+        self._finite: set[int] = set()
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
     def number(self, value: float) -> int:
-        return self.leaf(NUMBER, self._numbers.setdefault(value, len(self._numbers)))
+        node = self.leaf(NUMBER, self._numbers.setdefault(value, len(self._numbers)))
+        if math.isfinite(value):
+            self._finite.add(node)
+        return node
 
     def leaf(self, kind: int, which: int) -> int:
         return self._node(_Node(kind, which))
@@ -47,7 +52,7 @@ class Formula:
         low, high = sorted((left, right))
         if low in (self.zero, self.one):
             return high if low == self.one else low
-        is_plain = not masked or NUMBER in (self._nodes[low].kind, self._nodes[high].kind)
+        is_plain = not masked or low in self._finite or high in self._finite
         return self._node(_Node(_MULTIPLY if is_plain else _MASK, low, high))
 
     def function(self, code: int, argument: int, power: int) -> int:

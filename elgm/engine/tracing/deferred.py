@@ -32,8 +32,11 @@ def _times(weight: Column, factor: Column) -> Column:
     if isinstance(weight, float) and weight in (0.0, 1.0):
         return factor if weight else 0.0
     if isinstance(factor, float):
-        return weight if factor == 1.0 else weight * factor if factor else 0.0
-    product = weight * factor
+        if factor in (0.0, 1.0):
+            return weight if factor else 0.0
+        if isinstance(weight, float):
+            return weight * factor
+    product = np.multiply(weight, factor)
     if not np.isfinite(product).all():
         product[(factor == 0) | (weight == 0)] = 0.0
     return compact(product)

@@ -12,7 +12,7 @@ from elgm.engine.arrays import Floats
 from elgm.engine.evaluation.many import run_many
 from elgm.engine.evaluation.program import Program
 from elgm.inference.laplace.approximation import Laplace
-from elgm.inference.laplace.drawing import Gaussian, Node, draw, start_walkers
+from elgm.inference.laplace.drawing import Gaussian, Node, draw, restore, start_walkers
 from elgm.inference.laplace.hamiltonian import Pace, Walkers
 
 WALKERS_A_NODE = 4
@@ -47,7 +47,7 @@ def walk(
 ) -> Walk:
     """`pace` is that of the fit's own draws."""
     problem, rng = laplace.problem, np.random.default_rng(seed)
-    gaussians = [node.restore(laplace) for node in nodes]
+    gaussians = list(restore(laplace, nodes))
     twins = rng.standard_normal((WALKERS_A_NODE * len(nodes), problem.n_latent))
     walkers = start_walkers(laplace, gaussians, np.split(twins, len(nodes)), rng)
     n_steps = walkers.count_steps(_ACCEPTANCE, _MOST_STEPS)

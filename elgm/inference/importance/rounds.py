@@ -15,7 +15,7 @@ from elgm.inference.importance.pareto import smooth
 from elgm.inference.importance.proposal import ProposalFamily
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.correction import Moments, node_moments
-from elgm.inference.laplace.nodes import ModeGuess, Nodes, evaluate_node
+from elgm.inference.laplace.nodes import ModeGuess, Nodes, expand_nodes
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.laplace.profiles import Profile, trace_profiles
 from elgm.inference.parallel.runner import Runner
@@ -135,18 +135,13 @@ def _hats(profiles: list[Profile], points: Floats) -> Floats:
 def _evaluate_run(
     laplace: Laplace, thetas: Floats, starts: Floats, centre: Floats, correction: bool
 ) -> tuple[Nodes, Floats, list[Moments | None]]:
-    nodes = Nodes(thetas, np.tile(centre, (len(thetas), 1)), np.full(len(thetas), -np.inf), [])
+    nodes = Nodes.failed(thetas, centre)
     gradients = np.full(thetas.shape, np.nan)
     moments: list[Moments | None] = [None] * len(thetas)
-    for i, theta in enumerate(thetas):
-        try:
-            point = evaluate_node(laplace, theta, starts[i], centre, None)
-        except FitError as error:
-            nodes.failures.append(str(error))
-            continue
-        expansion = laplace.expand(point)
-        nodes.mode[i], nodes.log_density[i], gradients[i] = point.mode, point.log_density, expansion.gradient
-        moments[i] = node_moments(laplace, point, correction, expansion)
+    for i, found in enumerate(expand_nodes(laplace, thetas, starts, centre)):
+        nodes.record(i, found if isinstance(found, FitError) else found[0])
+        if not isinstance(found, FitError):
+            gradients[i], moments[i] = found[1].gradient, node_moments(laplace, found[0], correction, found[1])
     return nodes, gradients, moments
 
 

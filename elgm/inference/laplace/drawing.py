@@ -1,11 +1,13 @@
 """Draws of the latent field at some nodes: from their Gaussians, bent along ridges, and then stepped exactly."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from elgm.engine.arrays import Floats
 from elgm.inference.laplace.approximation import Laplace, Point
+from elgm.inference.laplace.batches import Batch, batches
 from elgm.inference.laplace.correction import Moments, node_moments
 from elgm.inference.laplace.hamiltonian import Pace, Walkers, step_seconds
 from elgm.inference.laplace.ridges import follow_ridges
@@ -42,10 +44,17 @@ class Node:
     correction: bool
     moments: Moments | None
 
-    def restore(self, laplace: Laplace) -> Gaussian:
-        point = laplace.restore(self.theta, self.mode)
-        moments = self.moments or node_moments(laplace, point, self.correction)
-        return Gaussian(point, laplace.problem.to_coordinates(moments.mean), moments)
+
+def restore(laplace: Laplace, nodes: Sequence[Node]) -> Iterator[Gaussian]:
+    """Each node's Gaussian. Only a few are held at a time."""
+    for rows in batches(laplace, len(nodes)):
+        some = nodes[rows]
+        batch = Batch(laplace, np.array([node.theta for node in some]), np.array([node.mode for node in some]))
+        points, expansions = batch.restored(), [None] * len(some)
+        wanted = any(node.correction and node.moments is None for node in some)
+        for node, point, expansion in zip(some, points, batch.expansions() if wanted else expansions, strict=True):
+            moments = node.moments or node_moments(laplace, point, node.correction, expansion)
+            yield Gaussian(point, laplace.problem.to_coordinates(moments.mean), moments)
 
 
 def start_walkers(

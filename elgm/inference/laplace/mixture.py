@@ -8,7 +8,7 @@ from scipy import special
 from elgm.engine.arrays import Floats, Ints
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.correction import Moments
-from elgm.inference.laplace.drawing import Node, affordable_steps, draw, find_pace
+from elgm.inference.laplace.drawing import Node, affordable_steps, draw, find_pace, restore
 from elgm.inference.laplace.hamiltonian import Pace
 from elgm.inference.parallel.runner import Runner
 from elgm.inference.problem import Problem
@@ -103,16 +103,16 @@ class Mixture:
 
 
 def _find_pace(laplace: Laplace, nodes: list[Node], most_steps: int) -> Pace:
-    return find_pace(laplace, [node.restore(laplace) for node in nodes], most_steps)
+    return find_pace(laplace, list(restore(laplace, nodes)), most_steps)
 
 
 def _visit_nodes(
     laplace: Laplace, visits: list[tuple[Node, int, list[int]]], pace: Pace | None, balanced: bool
 ) -> list[tuple[Moments, Floats]]:
-    results = []
-    # Steps are taken at all the nodes together. Without them, one factor at a time is kept.
+    results, restored = [], restore(laplace, [node for node, _, _ in visits])
+    # Steps are taken at all the nodes together. Without them, few factors are kept at a time.
     for group in [visits] if pace else [[visit] for visit in visits]:
-        gaussians, rngs = [node.restore(laplace) for node, _, _ in group], [np.random.default_rng(v[2]) for v in group]
+        gaussians, rngs = [next(restored) for _ in group], [np.random.default_rng(v[2]) for v in group]
         noises = [rng.standard_normal((v[1], laplace.problem.n_latent)) for rng, v in zip(rngs, group, strict=True)]
         draws = draw(laplace, gaussians, [_balance(noise) if balanced else noise for noise in noises], pace, rngs[0])
         results += [(one.moments, laplace.problem.to_latent(own)) for one, own in zip(gaussians, draws, strict=True)]

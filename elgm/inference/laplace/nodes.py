@@ -1,5 +1,6 @@
 """The Laplace approximation at many values of the hyperparameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from elgm.engine.arrays import Floats
 from elgm.engine.linalg.solvers import Factor
 from elgm.errors import FitError
-from elgm.inference.laplace.approximation import Laplace, Point
+from elgm.inference.laplace.approximation import Expansion, Laplace, Point
+from elgm.inference.laplace.batches import Batch, batch_size, batches
 from elgm.inference.parallel.runner import Runner
 
 # A node's log density is then right to about 0.002, which moves its weight by 0.2%.
@@ -22,6 +24,17 @@ class Nodes:
     mode: Floats
     log_density: Floats
     failures: list[str]
+
+    @classmethod
+    def failed(cls, theta: Floats, mode: Floats) -> "Nodes":
+        """Nodes as they stand until a point is recorded for each."""
+        return cls(theta, np.tile(mode, (len(theta), 1)), np.full(len(theta), -np.inf), [])
+
+    def record(self, row: int, point: Point | FitError) -> None:
+        if isinstance(point, FitError):
+            self.failures.append(str(point))
+        else:
+            self.mode[row], self.log_density[row] = point.mode, point.log_density
 
     def __add__(self, other: "Nodes") -> "Nodes":
         return Nodes(
@@ -43,10 +56,10 @@ class ModeGuess:
         return self.centre + terms @ self.moves
 
 
-def evaluate_nodes(runner: Runner, theta: Floats, guess: ModeGuess, terms: Floats, chained: bool, label: str) -> Nodes:
-    """Start node i from `guess(terms[i])`. If `chained`, consecutive nodes are close, and each helps the next."""
-    size = 16 if len(theta) < 2000 else 128
-    tasks = [(theta[i : i + size], guess, terms[i : i + size], chained) for i in range(0, len(theta), size)]
+def evaluate_nodes(runner: Runner, theta: Floats, starts: Floats, safe: Floats, chained: bool, label: str) -> Nodes:
+    """Search from each start, or failing that from `safe`. If `chained`, each node's factor guides the next."""
+    size = int(np.clip(len(theta) // 128 * 16, 16, 128))
+    tasks = [(theta[i : i + size], starts[i : i + size], safe, chained) for i in range(0, len(theta), size)]
     parts = runner.map(_evaluate_run, tasks, len(theta), label)
     return Nodes(
         theta,
@@ -57,25 +70,55 @@ def evaluate_nodes(runner: Runner, theta: Floats, guess: ModeGuess, terms: Float
 
 
 def evaluate_near(runner: Runner, theta: Floats, mode: Floats, chained: bool, label: str) -> Nodes:
-    """`evaluate_nodes`, with one start for all."""
-    return evaluate_nodes(runner, theta, ModeGuess(mode, np.zeros((0, len(mode)))), theta[:, :0], chained, label)
+    """`evaluate_nodes` from one start. If `chained`, consecutive nodes are close, and each starts from the last."""
+    return evaluate_nodes(runner, theta, np.broadcast_to(mode, (len(theta), len(mode))), mode, chained, label)
 
 
-def _evaluate_run(laplace: Laplace, thetas: Floats, guess: ModeGuess, terms: Floats, chained: bool) -> Nodes:
-    starts = guess(terms)
-    modes, log_density, failures = np.tile(guess.centre, (len(thetas), 1)), np.full(len(thetas), -np.inf), []
-    guide, miss = None, 0.0
-    for i, theta in enumerate(thetas):
-        try:
-            point = evaluate_node(laplace, theta, starts[i] + miss, guess.centre, guide)
-        except FitError as error:
-            failures.append(str(error))
-            guide, miss = None, 0.0
-            continue
-        modes[i], log_density[i] = point.mode, point.log_density
-        if chained:
-            guide, miss = point.factor, point.mode - starts[i]
-    return Nodes(thetas, modes, log_density, failures)
+def _evaluate_run(laplace: Laplace, thetas: Floats, starts: Floats, safe: Floats, chained: bool) -> Nodes:
+    """Where there are lanes, each takes a stretch of the run, so that it too goes from one node to the next."""
+    nodes, n_chains = Nodes.failed(thetas, safe), batch_size(laplace, len(thetas))
+    guides: list[Factor | None] = [None] * n_chains
+    length, has_one_start = -(-len(thetas) // n_chains), (starts == starts[0]).all()
+    for step in range(length):
+        rows = np.arange(step, len(thetas), length)
+        own = nodes.mode[rows - 1] if chained and has_one_start and step else starts[rows]
+        batch = Batch(laplace, thetas[rows], own, guides[: len(rows)])
+        for chain, (row, point) in enumerate(zip(rows.tolist(), evaluate_batch(laplace, batch, safe), strict=True)):
+            nodes.record(row, point)
+            guides[chain] = point.factor if chained and isinstance(point, Point) else None
+            if isinstance(point, Point):
+                # The last Newton step is all but free, and starts that are built from many modes need its digits.
+                nodes.mode[row] -= batch.steps[chain] if chain in batch.steps else _last_step(laplace, point)
+    return nodes
+
+
+def _last_step(laplace: Laplace, point: Point) -> Floats:
+    laplace.energy(point.mode, point.theta)
+    return point.factor.solve(laplace.workspace.slope)
+
+
+def expand_nodes(
+    laplace: Laplace, thetas: Floats, starts: Floats, fallback: Floats
+) -> Iterator[tuple[Point, Expansion] | FitError]:
+    """The point and its expansion at each of some nodes that are far apart, or why there is none."""
+    for rows in batches(laplace, len(thetas)):
+        batch = Batch(laplace, thetas[rows], starts[rows])
+        points = evaluate_batch(laplace, batch, fallback)
+        for point, expansion in zip(points, batch.expansions(), strict=True):
+            yield point if isinstance(point, FitError) else (point, expansion or laplace.expand(point))
+
+
+def evaluate_batch(laplace: Laplace, batch: Batch, fallback: Floats) -> list[Point | FitError]:
+    batch.search(NODE_TOLERANCE)
+    searches = zip(batch.points, batch.thetas, batch.modes, batch.guides, strict=True)
+    return [point or _finish(laplace, theta, start, fallback, guide) for point, theta, start, guide in searches]
+
+
+def _finish(laplace: Laplace, theta: Floats, start: Floats, fallback: Floats, guide: Factor | None) -> Point | FitError:
+    try:
+        return evaluate_node(laplace, theta, start, fallback, guide)
+    except FitError as error:
+        return error
 
 
 def evaluate_node(laplace: Laplace, theta: Floats, start: Floats, fallback: Floats, guide: Factor | None) -> Point:

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.many import run_many, transposed_many
+from elgm.engine.evaluation.program import join_outputs
 from elgm.inference.laplace.approximation import Laplace, Point
 
 _MOST_STEPS = 8
@@ -41,8 +41,8 @@ def follow_ridges(
         for retreat in range(_MOST_RETREATS):
             if len(rows):
                 z = noise[rows] * _RETREAT**retreat
-                moved[rows], draws[rows] = _solve(ridges, pull, z, centre + point.factor.correlate(z))
-                rows = rows[~(ridges.energy(draws[rows]) < ceiling[rows])]
+                moved[rows], draws[rows], energy = _solve(ridges, pull, z, centre + point.factor.correlate(z))
+                rows = rows[~(energy < ceiling[rows])]
     return moved, draws
 
 
@@ -50,29 +50,32 @@ class _Ridges:
     """The observations' means near one mode. Every method takes a row for each draw."""
 
     def __init__(self, laplace: Laplace, point: Point, offset: Floats) -> None:
-        self._point, self._problem = point, laplace.problem
+        self._point, self._problem, self._workspace = point, laplace.problem, laplace.workspace
+        self._outputs = join_outputs(self._problem.objective.program, self._problem.ridge_means)
         laplace.energy(point.mode, point.theta)
         self._tangent = laplace.workspace.linearise(self._problem.ridge_means)
         self._centre = laplace.workspace.read(self._problem.ridge_means) + offset
-        [precision] = run_many(self._problem.ridge_precisions, self._inputs(point.mode[None]))
-        self._live = np.isfinite(self._centre + precision) & (precision > 0)
-        self.weight, self.offset = np.where(self._live, precision, 0.0), np.where(self._live, offset, 0.0)
+        [precision] = self._workspace.run(self._problem.ridge_precisions, self._inputs(point.mode[None]))
+        live = np.isfinite(self._centre + precision) & (precision > 0)
+        self._dead = np.flatnonzero(~live)
+        self.weight, self.offset = np.where(live, precision, 0.0), np.where(live, offset, 0.0)
 
-    def energy(self, draws: Floats) -> Floats:
-        return run_many(self._problem.objective.program, self._inputs(draws))[:, 0]
-
-    def deviation(self, draws: Floats) -> Floats:
-        return np.where(self._live, run_many(self._problem.ridge_means, self._inputs(draws)) - self._centre, 0.0)
+    def deviation(self, draws: Floats) -> tuple[Floats, Floats]:
+        """And the energy, which comes from the same nodes."""
+        values = self._workspace.run(self._outputs, self._inputs(draws))
+        deviation = np.subtract(values[:, 1:], self._centre, order="C")
+        deviation[:, self._dead] = 0.0
+        return deviation, values[:, 0]
 
     def linear_deviation(self, draws: Floats) -> Floats:
-        return run_many(self._tangent, draws - self._point.mode)
+        return self._along(draws - self._point.mode)
 
     def pull(self, misses: Floats) -> tuple[Floats, Floats, Floats]:
         """The moves inverse(H) J' W u as noise, the same in the coordinates, and J times them."""
-        forces = transposed_many(self._tangent, misses * self.weight, len(self._point.mode))
+        forces = self._workspace.transposed(self._tangent, misses * self.weight)
         noise = self._point.factor.whiten(forces)
         moves = self._point.factor.correlate(noise)
-        return noise, moves, run_many(self._tangent, moves)
+        return noise, moves, self._along(moves)
 
     def tabulated_pull(self) -> Pull:
         """The same, for one solve an observation instead of one a step."""
@@ -82,15 +85,19 @@ class _Ridges:
     def product(self, first: Floats, second: Floats) -> Floats:
         return (first * second) @ self.weight
 
+    def _along(self, moves: Floats) -> Floats:
+        return np.ascontiguousarray(self._workspace.run(self._tangent, moves))
+
     def _inputs(self, draws: Floats) -> Floats:
         return np.hstack([draws, np.broadcast_to(self._point.theta, (len(draws), len(self._point.theta)))])
 
 
-def _solve(ridges: _Ridges, pull: Pull, noise: Floats, draws: Floats) -> tuple[Floats, Floats]:
-    """Iterate on u with secant strides, and keep only the steps that help."""
+def _solve(ridges: _Ridges, pull: Pull, noise: Floats, draws: Floats) -> tuple[Floats, Floats, Floats]:
+    """Iterate on u with secant strides, and keep only the steps that help. The energy comes last."""
     target = ridges.linear_deviation(draws)
     tolerance = _TOLERANCE * max(1.0, ridges.product(target + ridges.offset, target + ridges.offset).mean())
-    miss, stride = ridges.deviation(draws) - target, np.ones((len(draws), 1))
+    miss, energy = ridges.deviation(draws)
+    miss, stride = miss - target, np.ones((len(draws), 1))
     for _ in range(_MOST_STEPS):
         error = ridges.product(miss, miss)
         rows = np.flatnonzero(np.isfinite(error) & (error > tolerance))
@@ -99,11 +106,13 @@ def _solve(ridges: _Ridges, pull: Pull, noise: Floats, draws: Floats) -> tuple[F
         step = stride[rows] * miss[rows]
         noise_move, move, change = pull(step)
         trial, trial_target = draws[rows] - move, target[rows] + step - change
-        trial_miss = ridges.deviation(trial) - trial_target
+        trial_miss, trial_energy = ridges.deviation(trial)
+        trial_miss -= trial_target
         gain = miss[rows] - trial_miss
         ratio = np.nan_to_num(ridges.product(miss[rows], gain) / ridges.product(gain, gain), nan=0.25)
         stride[rows] = np.clip(stride[rows] * ratio[:, None], *_STRIDES)
         better = ridges.product(trial_miss, trial_miss) < error[rows]
         for state, new in (noise, noise[rows] - noise_move), (draws, trial), (target, trial_target), (miss, trial_miss):
             state[rows[better]] = new[better]
-    return noise, draws
+        energy[rows[better]] = trial_energy[better]
+    return noise, draws, energy

@@ -1,19 +1,22 @@
 """Adaptive Gauss-Hermite quadrature over the hyperparameters."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from elgm.engine.arrays import Floats
-from elgm.inference.laplace.nodes import ModeGuess, Nodes, evaluate_near, evaluate_nodes
+from elgm.engine.arrays import Floats, Ints
+from elgm.inference.laplace.nodes import Nodes, evaluate_nodes
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.parallel.runner import Runner
 
 MOST_NODES = 200_000
 MOST_STORED_VALUES = 500_000_000
 MOST_LEVEL = 150
+_MOST_AXES_IN_A_BOX = 5
 
 
 def check_grid_size(levels: Sequence[int], n_latent: int) -> None:
@@ -55,13 +58,41 @@ def integrate(runner: Runner, optimum: Optimum, axes: Floats, levels: Sequence[i
     z = np.column_stack([points[index[:, j]] for j, (points, _) in enumerate(rules)])
     log_weight = sum(np.log(weights / weights.sum())[index[:, j]] for j, (_, weights) in enumerate(rules))
 
-    # The mode's move at each point of each axis, added up, is a good start for every node.
-    singles = np.vstack([np.outer(points, axes[:, axis]) for axis, (points, _) in zip(varied, rules, strict=True)])
-    along = evaluate_near(runner, optimum.theta + singles, optimum.mode, False, "Probing axes")
-    terms = np.hstack([np.eye(levels[axis], dtype=bool)[index[:, j]] for j, axis in enumerate(varied)])
-    guess = ModeGuess(optimum.mode, along.mode - optimum.mode)
-    nodes = evaluate_nodes(runner, optimum.theta + z @ axes[:, varied].T, guess, terms, True, "Quadrature nodes")
+    nodes = _evaluate_grid(runner, optimum, optimum.theta + z @ axes[:, varied].T, index)
     return nodes, nodes.log_density + log_weight + 0.5 * (z**2).sum(axis=1) + log_volume
+
+
+def _evaluate_grid(runner: Runner, optimum: Optimum, theta: Floats, index: Ints) -> Nodes:
+    """Work outwards, by the number of axes on which a node is off centre, so that earlier modes predict later ones."""
+    shape = index.max(axis=0) + 1
+    row_at = np.argsort(np.ravel_multi_index(tuple(index.T), shape)).reshape(shape)
+    nodes, n_off = Nodes.failed(theta, optimum.mode), np.maximum((index != shape // 2).sum(axis=1), 1)
+    for count in np.unique(n_off):
+        rows = np.flatnonzero(n_off == count)
+        starts = nodes.mode[rows] if count == 1 else _corners(index[rows], row_at, count) @ nodes.mode
+        label = f"Quadrature nodes, stage {count} of {len(shape)}"
+        found = evaluate_nodes(runner, theta[rows], starts, optimum.mode, count > 1, label)
+        nodes.mode[rows], nodes.log_density[rows] = found.mode, found.log_density
+        nodes.failures.extend(found.failures)
+    return nodes
+
+
+def _corners(index: Ints, row_at: Ints, count: int) -> sparse.csr_array:
+    """Weights that give a function at these nodes from its values at the other corners of a box towards the centre.
+
+    On two axes that is f(x, 0) + f(0, y) - f(0, 0). It is exact unless all the box's axes interact.
+    """
+    centre, used = np.array(row_at.shape) // 2, min(count, _MOST_AXES_IN_A_BOX)
+    off = (index != centre).nonzero()[1].reshape(len(index), count)[:, -used:]
+    subsets = np.array(list(itertools.product([False, True], repeat=used))[1:])
+    columns = []
+    for subset in subsets:
+        corner = index.copy()
+        np.put_along_axis(corner, off[:, subset], centre[off[:, subset]], axis=1)
+        columns.append(row_at[tuple(corner.T)])
+    signs = np.tile(np.where(subsets.sum(axis=1) % 2, 1.0, -1.0), len(index))
+    entries = signs, np.column_stack(columns).ravel(), np.arange(len(index) + 1) * len(subsets)
+    return sparse.csr_array(entries, shape=(len(index), row_at.size))
 
 
 def _snake(levels: list[int]) -> np.ndarray:

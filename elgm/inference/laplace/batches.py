@@ -1,0 +1,121 @@
+"""The Laplace approximation at several values of the hyperparameters at once, each in a lane of its own.
+
+Only the plain course of a search is taken here, where every Hessian is positive definite. A point that needs more is
+left to `Laplace`.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from elgm.engine.arrays import Floats
+from elgm.engine.lanes import WIDTH
+from elgm.engine.linalg.solvers import Factor
+from elgm.inference.laplace.approximation import Expansion, Laplace, Point
+
+# The Hessians of all the lanes cost about as much as this many of one point.
+_FEWEST = 4
+_MOST_ROUNDS = 6
+
+
+def batch_size(laplace: Laplace, count: int) -> int:
+    return 1 if count < _FEWEST or laplace.workspace.lanes is None else WIDTH
+
+
+def batches(laplace: Laplace, count: int) -> Iterator[slice]:
+    size = batch_size(laplace, count)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+class Batch:
+    """At most `WIDTH` searches. `points` holds those that have ended, and `modes` and `guides` how far the rest are."""
+
+    def __init__(self, laplace: Laplace, thetas: Floats, starts: Floats, guides: Sequence[Factor | None] = ()) -> None:
+        self._laplace, self.thetas = laplace, np.array(thetas)
+        self.modes, self.guides = np.array(starts), list(guides) or [None] * len(thetas)
+        self.points: list[Point | None] = [None] * len(thetas)
+        self.steps: dict[int, Floats] = {}  # Newton's, from each point.
+        self._was_indefinite: set[int] = set()
+        self._lanes = laplace.workspace.lanes if len(thetas) >= _FEWEST else None
+
+    def search(self, tolerance: float) -> "Batch":
+        """Take every search as far as sharing the work pays."""
+        going = list(range(len(self.points)))
+        for _ in range(_MOST_ROUNDS):
+            if self._lanes is None or len(going) < _FEWEST // 2:
+                break
+            self._descend(going, tolerance)
+            going = self._factorise(going, tolerance)
+        return self
+
+    def restored(self) -> list[Point]:
+        """The points, where the starts are modes that were found before."""
+        if self._lanes is not None:
+            self._factorise(range(len(self.points)), np.inf)
+        known = zip(self.points, self.thetas, self.modes, strict=True)
+        return [point or self._laplace.restore(theta, mode.copy()) for point, theta, mode in known]
+
+    def expansions(self) -> list[Expansion | None]:
+        """Those of `points`, if there are enough to share the work. Nothing else may have used the lanes since."""
+        found = {lane: point for lane, point in enumerate(self.points) if point is not None}
+        if self._lanes is None or len(found) < _FEWEST:
+            return [None] * len(self.points)
+        inverses = {lane: point.factor.selected_inverse() for lane, point in found.items()}
+        pulls, slopes = self._lanes.half_log_determinant_slope(_in_lanes(inverses)), self._lanes.slope
+        shifts = {lane: -point.factor.solve(pulls[:, lane]) for lane, point in found.items()}
+        offsets = self._lanes.mean_offsets(self._laplace.problem.ridge_means).T.copy()
+        steps = {lane: shifts[lane] - point.factor.solve(slopes[:, lane]) for lane, point in found.items()}
+        gradients = -self._lanes.total_gradient(_in_lanes(steps)).T
+        return [
+            Expansion(gradients[lane].copy(), shifts[lane], inverses[lane], offsets[lane]) if lane in found else None
+            for lane in range(len(self.points))
+        ]
+
+    def _move(self) -> Floats:
+        assert self._lanes is not None
+        rows = np.minimum(np.arange(WIDTH), len(self.points) - 1)
+        return self._lanes.move(self.modes[rows].T, self.thetas[rows].T)
+
+    def _descend(self, going: Sequence[int], tolerance: float) -> None:
+        assert self._lanes is not None
+        if any(self.guides[lane] is not None for lane in going):
+            energies = self._move()
+            guides = [
+                self.guides[lane] if lane in going and np.isfinite(energies[lane]) else None for lane in range(WIDTH)
+            ]
+            self._lanes.descend_each(energies, guides, 0.5 * tolerance)
+            self.modes[:] = self._lanes.variables.T[: len(self.modes)]
+
+    def _convex_guide(self, lane: int) -> Factor | None:
+        """Once for each search, as a start is often just outside the region where the Hessian is positive definite."""
+        if lane in self._was_indefinite:
+            return None
+        self._was_indefinite.add(lane)
+        self._laplace.energy(self.modes[lane], self.thetas[lane])
+        return self._laplace.workspace.solver.factorise(self._laplace.workspace.convex_hessian())
+
+    def _factorise(self, going: Sequence[int], tolerance: float) -> list[int]:
+        """Returns the lanes that can go on."""
+        assert self._lanes is not None
+        energies = self._move()
+        slopes, hessians = self._lanes.slope.T.copy(), self._lanes.hessian().T
+        for lane in going:
+            factor = self.guides[lane] = self._laplace.workspace.solver.factorise(hessians[lane].copy())
+            if not np.isfinite(energies[lane] + slopes[lane].sum()):
+                self.guides[lane] = None
+            elif factor is None:
+                self.guides[lane] = self._convex_guide(lane)
+            else:
+                self._judge(lane, float(energies[lane]), slopes[lane], factor, tolerance)
+        return [lane for lane in going if self.points[lane] is None and self.guides[lane] is not None]
+
+    def _judge(self, lane: int, energy: float, slope: Floats, factor: Factor, tolerance: float) -> None:
+        step = factor.solve(slope)
+        if (length := float(np.sqrt(abs(slope @ step)))) <= tolerance:
+            self.points[lane] = Point(self.thetas[lane], self.modes[lane].copy(), energy, factor, length)
+            self.steps[lane] = step
+
+
+def _in_lanes(vectors: dict[int, Floats]) -> Floats:
+    nothing = 0 * next(iter(vectors.values()))
+    return np.array([vectors.get(lane, nothing) for lane in range(WIDTH)]).T.copy()
