@@ -12,7 +12,7 @@ from elgm.frames import to_pandas
 from elgm.tables import as_frame, as_numbers, refuse
 from elgm.validation import is_number
 
-_VERTICES_PER_POINT, _FEWEST_VERTICES, _MOST_VERTICES = 3, 600, 8000
+_VERTICES_PER_POINT, _VERTICES = (3, 12), (600, 8000)
 _LARGEST_MESH = 5_000_000
 # Beyond the points, each row of triangles is this much wider than the last.
 _GROWTH = 1.8
@@ -68,7 +68,8 @@ class Mesh:
         points : array or DataFrame
             Include the places where you will predict, if they lie outside the data's box.
         max_edge : float, optional
-            The longest edge in the box. By default there are three vertices to a point, from 600 to 8,000 in all.
+            The longest edge in the box. By default there are 3 vertices to a point, or up to 12 where the points
+            are clustered, and from 600 to 8,000 in all.
         margin : float, optional
             How far the mesh reaches beyond the box. The default is half the box's diagonal.
         """
@@ -80,7 +81,7 @@ class Mesh:
                 raise ValueError(f"`{name}` must be a positive number, in the points' units, not {value!r}.")
         if not (diagonal or (max_edge and margin)):
             raise ValueError("All the points are in one place, so they give a mesh no size. Give more, or make a Mesh.")
-        count = np.clip(_VERTICES_PER_POINT * len(places.drop_duplicates()), _FEWEST_VERTICES, _MOST_VERTICES)
+        count = _default_count(places.drop_duplicates().to_numpy())
         step = max_edge / 2**0.5 if max_edge else max((np.prod(high - low) / count) ** 0.5, 8 * diagonal / count)
         if np.prod((high - low) / step + 3) > _LARGEST_MESH:
             raise ValueError(f"max_edge={max_edge} makes too many vertices for points that span {diagonal:.3g}.")
@@ -145,6 +146,15 @@ class Mesh:
 
 def _cross(a: Floats, b: Floats) -> Floats:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def _default_count(points: Floats) -> float:
+    """Clustered points can reveal a shorter range, so edges are about twice the usual gap to the nearest neighbour."""
+    from scipy.spatial import KDTree
+
+    gaps = KDTree(points).query(points[:: 1 + len(points) // 2000], 2)[0][:, 1]
+    per_point = np.prod(np.ptp(points, axis=0)) / (2 * np.median(gaps)) ** 2 / len(points)
+    return float(np.clip(len(points) * np.clip(per_point, *_VERTICES_PER_POINT), *_VERTICES))
 
 
 def _grid_lines(low: float, high: float, step: float, margin: float) -> Floats:
