@@ -12,7 +12,7 @@ from elgm.inference.mcmc.run import Goal, Trace, run_to_goal
 from elgm.inference.mcmc.trajectory import STATISTICS
 from elgm.inference.problem import Problem
 from elgm.model.model import Model
-from elgm.model.noncentring import Noncentring
+from elgm.model.scales import find_scales
 from elgm.posterior.base import Mode, Posterior
 from elgm.posterior.chains import ChainPosterior
 from elgm.validation import Seed, check_count
@@ -53,7 +53,7 @@ class NUTS(Estimator):
     diagnostics_ : dict
         `min_ess`, `min_tail_ess`, `max_rhat`, `divergences` and `max_depth_hits` of the chains after warm-up;
         `n_chains`, `n_draws` (made, over all chains), `thinning` (of those stored), `n_gradients` (with warm-up),
-        `step_size`, `acceptance_rate`, and `preconditioner` ("dense" or "sparse").
+        `step_size`, `acceptance_rate`, and `preconditioner` ("exact", "dense" or "sparse").
 
     Examples
     --------
@@ -108,12 +108,11 @@ class NUTS(Estimator):
             raise ValueError("The model has no parameter to sample. Add an effect, or give a hyperparameter a prior.")
 
     def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
-        noncentring, rng = Noncentring(mode.binding, mode.problem), mode.rng(5)
         settings = Settings(self.n_chains, self.n_warmup, self.target_accept, self.max_depth, mode.seed, self.n_jobs)
-        chains = Chains(noncentring.frame, mode.optimum, settings)
+        chains = Chains(find_scales(mode.binding, mode.problem, mode.optimum), mode.optimum, settings)
         chains.warm_up()
         goal = Goal(self.n_draws, self.max_draws, self.target_ess, self.target_rhat)
-        trace, convergence = run_to_goal(chains, goal, lambda points: noncentring.to_parameters(points, rng))
+        trace, convergence = run_to_goal(chains, goal)
         draws, records = trace.stored()
         statistics: dict[str, np.ndarray] = {
             name: records[..., i].astype(_STATISTIC_TYPES.get(name, float)) for i, name in enumerate(STATISTICS)
@@ -131,7 +130,7 @@ class NUTS(Estimator):
             "n_gradients": chains.n_gradients,
             "step_size": chains.step,
             "acceptance_rate": float(statistics["acceptance_rate"].mean()),
-            "preconditioner": "sparse" if noncentring.frame.prior is None else "dense",
+            "preconditioner": chains.geometry.fitted.design.name,
         }
         verdict = (
             f"Converged: over {n_draws} draws, the smallest ESS is {ess.min():.0f} ({tail_ess.min():.0f} in the "

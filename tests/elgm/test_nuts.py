@@ -1,12 +1,16 @@
 """NUTS on posteriors with known answers, and its behaviour as an estimator."""
 
+import threading
+
 import autograd.numpy as anp
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 from sklearn.exceptions import ConvergenceWarning
 
+import elgm
 from elgm import (
     AGHQ,
     AR1,
@@ -31,8 +35,8 @@ from elgm import (
     apply,
     exp,
 )
-from elgm.inference.mcmc import run
-from elgm.model import noncentring
+from elgm.inference.mcmc import chains, run
+from elgm.inference.mcmc.transport import choice
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"site": np.repeat(np.arange(6), 4), "copy": np.tile([0, 1], 12), "x": RNG.normal(size=24)})
@@ -42,10 +46,17 @@ GROUPED = Model(Gaussian(Intercept() + IID("site"), sigma=0.7))
 
 
 class Centred(Effect):
-    """IID, as a user would write it. The sampler knows nothing of its scale."""
+    """IID, as a user would write it."""
 
     def log_density(self, values, levels, sigma):
         return -0.5 * (values / sigma) ** 2 - anp.log(sigma)
+
+
+class Heavy(Effect):
+    """Student's t, with 5 degrees of freedom."""
+
+    def log_density(self, values, levels, sigma):
+        return -3 * anp.log1p((values / sigma) ** 2 / 5) - anp.log(sigma)
 
 
 def assert_moments(fit, mean, sd, scale="natural"):
@@ -118,15 +129,67 @@ def test_each_effect_agrees_with_quadrature_where_laplace_is_exact(effect):
     assert fit.converged_ and fit.diagnostics_["divergences"] == 0
 
 
-@pytest.mark.parametrize(("effect", "sd", "most_draws"), [(IID, 1.5, 4000), (Centred, 1.0, 40_000)])
-def test_a_funnel_is_sampled_into_its_neck(effect, sd, most_draws):
-    """With no information in the data, this is Neal's funnel. Centred, only split steps can enter the neck."""
-    model = Model(Gaussian(effect("site", sigma=Unconstrained(Normal(0, sd))), sigma=1e8))
-    fit = NUTS(model, 4000, max_draws=most_draws, target_ess=800, random_state=0).fit(X, Y)
-    assert_distribution(fit, "site.log_sigma", stats.norm(0, sd).cdf)
-    draws = fit.sample(4000)
-    assert (draws["site[0]"] / draws["site.sigma"]).std() == pytest.approx(1, abs=0.06)
-    assert fit.converged_ and fit.diagnostics_["divergences"] == 0
+WIDE = Unconstrained(Normal(0, 3))
+LINE = pd.DataFrame({"site": np.arange(30), "x": np.linspace(-1, 1, 30), "pair": np.arange(30) // 2})
+CHAIN = Graph.from_edges([(i, i + 1) for i in range(29)])
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [
+        Centred("site", sigma=WIDE, name="u"),
+        Heavy("site", sigma=WIDE, name="u"),
+        AR1("site", sigma=WIDE, name="u"),
+        BYM2("site", CHAIN, sigma=WIDE, name="u"),
+        elgm.GaussianProcess("third", "rbf", sigma=WIDE, name="u"),
+        elgm.Separable(
+            ICAR("pair", Graph.from_edges([(i, i + 1) for i in range(14)]), sigma=WIDE), AR1("copy"), name="u"
+        ),
+        elgm.Correlated("pair", ["x"], sigma=WIDE, name="u"),
+    ],
+    ids=lambda effect: type(effect).__name__,
+)
+def test_no_block_has_a_funnel(effect):
+    """With no information in the data this is Neal's funnel, and the posterior is the prior."""
+    data = LINE.assign(copy=LINE.site % 2, third=LINE.site // 4)
+    fit = NUTS(Model(Gaussian(effect, sigma=1e12)), 1000, target_rhat=1.05, random_state=0).fit(data, np.zeros(30))
+    names = fit.summary(scale="unconstrained").index
+    assert_distribution(fit, names[names.str.contains("log_sigma")][0], stats.norm(0, 3).cdf)
+    assert fit.diagnostics_["n_draws"] < 1500 and fit.posterior_.statistics["n_steps"].mean() < 20
+
+
+def test_the_funnel_of_a_vanishing_noise_matches_brute_force():
+    """With a latent value for each row, the data pin the field ever more tightly as their own sd shrinks."""
+    y = np.random.default_rng(1).standard_normal(30).cumsum()
+    fit = NUTS(Model(Gaussian(AR1("site", sigma=3.0, correlation=0.9), HalfNormal(1))), 2000, random_state=0).fit(
+        LINE, y
+    )
+    grid, prior = np.linspace(-14, 2, 400), 9 * 0.9 ** abs(np.subtract.outer(range(30), range(30)))
+    evidence = [stats.multivariate_normal(cov=prior + np.exp(2 * t) * np.eye(30)).logpdf(y) for t in grid]
+    assert_distribution(fit, "gaussian.log_sigma", grid_cdf(grid, evidence + grid - np.exp(2 * grid) / 2))
+    assert fit.diagnostics_["n_draws"] == 2000
+
+
+def test_a_thin_curved_ridge_matches_brute_force():
+    total = exp(Intercept(Normal(0, 1), name="a")) + exp(Intercept(Normal(-1, 1), name="b"))
+    fit = NUTS(Model(Gaussian(total, 0.05)), 4000, target_ess=1000, max_draws=40_000, random_state=0).fit(X[:1], [2.5])
+    grid = np.linspace(-6, 1.2, 1500)
+    joint = (
+        -((np.add.outer(np.exp(grid), np.exp(grid)) - 2.5) ** 2) / 0.005 - np.add.outer(grid**2, (grid + 1) ** 2) / 2
+    )
+    assert_distribution(fit, "a", grid_cdf(grid, special.logsumexp(joint, axis=1)))
+    assert_distribution(fit, "b", grid_cdf(grid, special.logsumexp(joint, axis=0)))
+    assert fit.converged_
+
+
+@pytest.mark.filterwarnings("ignore:.*transitions diverged")
+def test_retries_at_a_wall_leave_the_posterior_exact():
+    """A low acceptance rate makes most trajectories fail at first."""
+    model = Model(Poisson(exp(Intercept(Normal(0, 100)))))
+    fit = NUTS(model, 40_000, target_accept=0.5, random_state=0).fit(X[:5], np.zeros(5))
+    statistics, grid = fit.posterior_.statistics, np.linspace(-600, 3, 20_000)
+    assert (statistics["n_steps"] > statistics["n_whole_steps"]).mean() > 0.4
+    assert_distribution(fit, "intercept", grid_cdf(grid, -5 * np.exp(grid) - grid**2 / 2e4))
 
 
 def test_eight_schools_match_brute_force():
@@ -154,13 +217,24 @@ def test_no_latent_field_and_a_hyperparameter_that_nothing_reads():
     assert_distribution(fit, "log_unread", lambda t: stats.halfnorm(0, 2).cdf(np.exp(t)))
 
 
-def test_the_sparse_preconditioner_samples_the_same_posterior(monkeypatch):
-    monkeypatch.setattr(noncentring, "MOST_DENSE_COMPONENTS", 0)
-    model = Model(Gaussian(Intercept() + IID("copy") + BYM2("site", GRAPH, sigma=0.8, mixing=0.5), sigma=0.7))
-    exact = AGHQ(model, k=15).fit(X, Y).summary().query("kind == 'latent'")
-    fit = NUTS(model, 4000, random_state=0).fit(X, Y)
-    assert fit.diagnostics_["preconditioner"] == "sparse"
+@pytest.mark.parametrize("design", choice.DESIGNS, ids=lambda design: design.name)
+def test_every_preconditioner_samples_the_same_posterior(design, monkeypatch):
+    monkeypatch.setattr(choice, "DESIGNS", [design])
+    model = Model(Gaussian(Intercept() + IID("pair") + BYM2("site", CHAIN, sigma=0.8, mixing=0.5), sigma=0.7))
+    y = np.sin(LINE.site / 3) + np.random.default_rng(2).normal(0, 0.7, 30)
+    exact = AGHQ(model, k=15).fit(LINE, y).summary().query("kind == 'latent'")
+    fit = NUTS(model, 2000, random_state=0).fit(LINE, y)
+    assert fit.diagnostics_["preconditioner"] == design.name
     assert_moments(fit, exact["mean"], exact.sd)
+
+
+@pytest.mark.parametrize(("n_jobs", "is_parallel"), [(None, True), (1, False)])
+def test_chains_obey_the_configured_workers_unless_told_otherwise(n_jobs, is_parallel, monkeypatch):
+    threads, run_chain = set(), chains.run_chain
+    monkeypatch.setattr(chains, "run_chain", lambda *task: threads.add(threading.get_ident()) or run_chain(*task))
+    with joblib.parallel_config(n_jobs=2):
+        NUTS(GROUPED, n_jobs=n_jobs, random_state=0).fit(X, Y)
+    assert threads and (threading.get_ident() not in threads) == is_parallel
 
 
 def test_results_follow_the_seed_and_not_the_workers():

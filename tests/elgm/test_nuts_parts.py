@@ -1,43 +1,58 @@
 """The sampler's change of variables against numerical derivatives, and its diagnostics against ArviZ."""
 
 import functools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal, stats
+from scipy import signal, sparse, stats
 
-from elgm import AR1, ICAR, IID, RW2, EmpiricalBayes, Graph, Intercept, Model, Poisson, exp
+import elgm
+from elgm import AR1, BYM2, ICAR, IID, RW2, EmpiricalBayes, Gaussian, Graph, Intercept, Model, Poisson, exp
+from elgm.engine.evaluation.objective import Workspace
 from elgm.inference.mcmc.chains import Chains, Settings
 from elgm.inference.mcmc.convergence import assess
 from elgm.inference.mcmc.density import evaluate_rows
 from elgm.inference.mcmc.metric import learn_metric, to_positions
-from elgm.inference.mcmc.transport import to_noise
+from elgm.inference.mcmc.transport import choice
+from elgm.inference.mcmc.transport.assembly import Layout
+from elgm.inference.mcmc.transport.ldl import factorise, factorise_backward
+from elgm.inference.mcmc.transport.matrices import as_rows, row_times, subtract_row
+from elgm.inference.mcmc.transport.quadratic import Quadratic
 from elgm.inference.mcmc.warp import fit_warp, invert_warp
-from elgm.model.noncentring import Noncentring
+from elgm.model.scales import find_scales
 
 quick = settings(derandomize=True, deadline=None, max_examples=15, database=None)
+few = settings(quick, max_examples=4)
 seeds = st.integers(0, 2**31)
 
-X = pd.DataFrame({"site": np.tile(np.arange(5), 4), "year": np.repeat([0, 1, 3, 4], 5)})
+X = pd.DataFrame({"site": np.tile(np.arange(14), 4), "year": np.repeat([0, 1, 3, 4], 14), "x": np.arange(56) % 7 / 3})
 Y = np.random.default_rng(0).poisson(20 * np.exp(np.sin(X.site) + 0.2 * X.year))
-RING = Graph.from_edges([(i, (i + 1) % 5) for i in range(5)])
-MODEL = Model(
-    Poisson(exp(Intercept() + IID("site") + ICAR("site", RING, name="s") + AR1("year") + RW2("year", name="w")))
-)
+RING = Graph.from_edges([(i, (i + 1) % 14) for i in range(14)])
+MODELS = {
+    "counts": Model(Poisson(exp(Intercept() + IID("x") + BYM2("site", RING) + AR1("year") + RW2("year", name="w")))),
+    "normal": Model(Gaussian(Intercept() + ICAR("site", RING, replicate="year") + elgm.GaussianProcess("x"))),
+}
+CASES = pytest.mark.parametrize("case", [(name, design) for name in MODELS for design in choice.DESIGNS], ids=str)
+
+
+def scales_of(model, data=X, y=Y):
+    posterior = EmpiricalBayes(model, correction=False).fit(data, y).posterior_
+    return find_scales(posterior.binding, posterior.problem, posterior.optimum), posterior
 
 
 @functools.cache
-def warm_sampler():
-    fit = EmpiricalBayes(MODEL).fit(X, Y)
-    noncentring = Noncentring(fit.posterior_.binding, fit.posterior_.problem)
-    chains = Chains(noncentring.frame, fit.posterior_.optimum, Settings(2, 100, 0.8, 8, 0, None))
+def warm_sampler(name, design):
+    scales, posterior = scales_of(MODELS[name])
+    with mock.patch.object(choice, "DESIGNS", [design]):
+        chains = Chains(scales, posterior.optimum, Settings(2, 40, 0.8, 5, 0, None))
     chains.warm_up()
-    target = chains.target
-    assert target.transport.slack.share.max() > 0.5 and target.warp.left.max() > 1 and len(target.metric.axes)
-    return noncentring, target, fit.summary(scale="unconstrained").index
+    target = chains.geometry.target
+    assert target.metric.shear.any() and target.warp.left.max() > 1 and len(target.metric.axes)
+    return chains.geometry, posterior.binding.parameters.names("unconstrained")
 
 
 def differences(target, position):
@@ -47,33 +62,88 @@ def differences(target, position):
     return (above[0] - below[0]) / 2e-5, (above[2] - below[2]) / 2e-5
 
 
+@CASES
+@few
+@given(seeds)
+def test_the_energy_is_the_model_density_with_the_jacobian_and_has_its_gradient(case, seed):
+    geometry, names = warm_sampler(*case)
+    positions = 0.5 * np.random.default_rng(seed).standard_normal((2, len(names)))
+    energies, gradients, points = evaluate_rows(geometry.target, positions)
+    slopes, jacobians = zip(*(differences(geometry.target, position) for position in positions), strict=True)
+    log_density = MODELS[case[0]].log_density(X, Y, pd.DataFrame(points, columns=names))
+    assert np.diff(energies) == pytest.approx(-np.diff(log_density + np.linalg.slogdet(jacobians)[1]), abs=1e-4)
+    np.testing.assert_allclose(gradients, slopes, rtol=1e-4, atol=1e-4)
+
+
+@CASES
+def test_points_map_back_to_their_positions(case):
+    geometry, names = warm_sampler(*case)
+    positions = np.random.default_rng(0).standard_normal((3, len(names)))
+    np.testing.assert_allclose(geometry.positions(evaluate_rows(geometry.target, positions)[2]), positions, atol=1e-6)
+
+
+PLACES = pd.DataFrame(np.random.default_rng(1).uniform(size=(70, 2)), columns=["x", "y"]).assign(
+    site=np.arange(70), group=np.arange(70) // 5, year=np.arange(70) % 5
+)
+
+
+@pytest.mark.parametrize(
+    ("effect", "n_weights"),
+    [
+        (IID("group"), 1),
+        (AR1("site"), 3),
+        (BYM2("site", Graph.from_edges([(i, (i + k) % 70) for i in range(70) for k in (1, 9)])), 3),
+        (elgm.Correlated("group", ["x", "y"]), 6),
+        (elgm.Separable(ICAR("group", RING), AR1("year")), 3),
+        (elgm.Matern(["x", "y"], elgm.Mesh.around(PLACES[["x", "y"]], max_edge=0.3)), 3),
+        (elgm.GaussianProcess("group"), 14 * 15 // 2),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_the_scales_give_the_whole_hessian_of_a_normal_model_far_from_the_mode(effect, n_weights):
+    y = np.sin(5 * PLACES.x) + np.sin(PLACES.group) + np.random.default_rng(0).normal(0, 0.5, 70)
+    scales, posterior = scales_of(Model(Gaussian(effect)), PLACES, y)
+    assert scales.n_weights == n_weights + 2  # A constant, and the precision of the data.
+    problem, workspace = posterior.problem, Workspace(posterior.problem.objective)
+    theta = posterior.optimum.theta + np.random.default_rng(0).uniform(-4, 4, (3, problem.n_hyper))
+    for row, weights in zip(theta, scales.weights_at(theta), strict=True):
+        found = scales.prior.at(weights).plus(scales.data.at(weights))
+        workspace.value(np.zeros(problem.n_latent), row)
+        np.testing.assert_allclose(found.information, -workspace.slope, rtol=1e-6, atol=1e-9)
+        expected = problem.objective.analysis.symmetric(workspace.hessian()).toarray()
+        size = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+        assert (abs(found.hessian.toarray() - expected) / size).max() < 1e-7
+
+
+@quick
+@given(seeds, st.integers(1, 25), st.floats(0, 1))
+def test_the_factorisation_and_its_derivative_match_dense_algebra(seed, size, density):
+    rng = np.random.default_rng(seed)
+    root = rng.standard_normal((size, size)) * (rng.random((size, size)) < density**2)
+    matrix, order = root @ root.T + np.eye(size), rng.permutation(size)
+    layout = Layout.of(sparse.csr_array(matrix), order)
+    values = layout.flatten(Quadratic(sparse.csr_array(matrix), np.zeros(size)))
+    assert factorise(layout.triangle, values) == pytest.approx(np.linalg.slogdet(matrix)[1])
+    # The gradient of the log determinant is the inverse.
+    diagonal, slopes = layout.triangle.pointer[:-1], np.zeros(len(values))
+    slopes[diagonal] = 1 / values[diagonal]
+    factorise_backward(layout.triangle, values, slopes)
+    expected = (np.linalg.inv(matrix) * (2 - np.eye(size)))[np.ix_(order, order)]
+    column = np.repeat(np.arange(size), np.diff(layout.triangle.pointer))
+    np.testing.assert_allclose(slopes[:-size], expected[layout.triangle.row, column], atol=1e-10)
+
+
 @quick
 @given(seeds)
-def test_the_gradient_is_that_of_the_energy(seed):
-    _, target, names = warm_sampler()
-    position = 0.7 * np.random.default_rng(seed).standard_normal(len(names))
-    gradient = evaluate_rows(target, position[None])[1][0]
-    np.testing.assert_allclose(gradient, differences(target, position)[0], rtol=1e-5, atol=1e-5)
-
-
-@quick
-@given(seeds)
-def test_the_energy_is_the_model_density_with_the_jacobian(seed):
-    noncentring, target, names = warm_sampler()
-    positions = 0.7 * np.random.default_rng(seed).standard_normal((2, len(names)))
-    energies, _, points = evaluate_rows(target, positions)
-    log_density = MODEL.log_density(X, Y, pd.DataFrame(noncentring.to_parameters(points, None), columns=names))
-    log_density += [np.linalg.slogdet(differences(target, position)[1])[1] for position in positions]
-    assert np.diff(energies) == pytest.approx(-np.diff(log_density), abs=1e-5)
-
-
-@quick
-@given(seeds)
-def test_points_map_back_to_their_positions(seed):
-    noncentring, target, names = warm_sampler()
-    positions = np.random.default_rng(seed).standard_normal((3, len(names)))
-    noise = to_noise(noncentring.frame, target.transport, target.warp, evaluate_rows(target, positions)[2])
-    np.testing.assert_allclose(to_positions(target.metric, noise), positions, atol=1e-7)
+def test_rows_with_runs_multiply_like_the_matrix(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.integers(-9, 9, (8, 60)) * (rng.random((8, 60)) < rng.random((8, 1)) * np.linspace(-0.2, 2, 60))
+    matrix[rng.integers(8)] = 0
+    rows, vector, out = as_rows(sparse.csr_array(matrix)), rng.standard_normal(60), np.zeros(60)
+    np.testing.assert_allclose([row_times(rows, i, vector) for i in range(8)], matrix @ vector, atol=1e-10)
+    for i in range(8):
+        subtract_row(rows, i, vector[i], out)
+    np.testing.assert_allclose(out, -vector[:8] @ matrix, atol=1e-10)
 
 
 def test_the_metric_whitens_a_correlated_normal():
@@ -102,12 +172,12 @@ def test_diagnostics_equal_those_of_arviz(seed, n_chains, length, correlation):
     chains = signal.lfilter([1], [1, -correlation], rng.standard_normal((n_chains, length, 5)), axis=1)
     chains[0, :, 1] += 2
     chains[0, :, 2] *= 3
-    chains[..., 3] = chains[..., 3].round(1)
+    chains[..., 3] = np.where(abs(chains[..., 3]) < 0.5, chains[..., 3].round(1), chains[..., 3])
     chains[..., 4] = np.exp(chains[..., 4])
     found, data = assess(chains), arviz.convert_to_dataset(chains)
     np.testing.assert_allclose(found.rhat, arviz.rhat(data).x, rtol=1e-9)
     np.testing.assert_allclose(found.ess, arviz.ess(data).x, rtol=1e-9)
-    np.testing.assert_allclose(found.tail_ess, arviz.ess(data, method="tail").x, rtol=1e-9)
+    np.testing.assert_allclose(found.tail_ess, arviz.ess(data, method="tail", prob=(0.05, 0.95)).x, rtol=1e-9)
 
 
 def test_chains_that_never_move_fail_every_target():

@@ -1,17 +1,61 @@
 """The metric: a scale for each coordinate, and a stretch along the few directions that those leave wrong."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.inference.mcmc.density import Metric
+from elgm.engine.jit import lean_kernel
+from elgm.engine.linalg.vectors import add_multiple, dot
 
-_MOST_AXES = 12
+_MOST_AXES = 24
+# How far the metric goes from the geometric mean, at 0, to the draws' covariance, at 0.5.
+_BOLDNESS = 0.25
+# The product of a coordinate's sd and its gradient's is 1 for a normal target, and up to this by chance.
+_SAMPLING_NOISE = 1.16
 # A direction whose variance is within this factor of 1 is not worth its cost, or is sampling noise.
-_WORTH_AN_AXIS = 1.6
+_WORTH_AN_AXIS = 1.3
+
+
+class Metric(NamedTuple):
+    """Takes a position w to scale * (w + axes' @ (stretch * (axes @ w))), for orthonormal axes.
+
+    Each of the last coordinates, which are theta's, then moves the noise by its row of `shear`.
+    """
+
+    scale: Floats
+    axes: Floats
+    stretch: Floats
+    shear: Floats
+
+
+@lean_kernel
+def _stretch(metric: Metric, vector: Floats) -> None:
+    for k in range(len(metric.stretch)):
+        add_multiple(vector, metric.stretch[k] * dot(metric.axes[k], vector), metric.axes[k])
+
+
+@lean_kernel
+def apply_metric(metric: Metric, vector: Floats) -> None:
+    size = metric.shear.shape[1]
+    _stretch(metric, vector)
+    for i in range(len(vector)):
+        vector[i] *= metric.scale[i]
+    for j in range(len(metric.shear)):
+        add_multiple(vector[:size], vector[size + j], metric.shear[j])
+
+
+@lean_kernel
+def apply_transposed_metric(metric: Metric, vector: Floats) -> None:
+    for j in range(len(metric.shear)):
+        vector[metric.shear.shape[1] + j] += dot(metric.shear[j], vector)
+    for i in range(len(vector)):
+        vector[i] *= metric.scale[i]
+    _stretch(metric, vector)
 
 
 def unit_metric(size: int) -> Metric:
-    return Metric(np.ones(size), np.zeros((0, size)), np.zeros(0))
+    return Metric(np.ones(size), np.zeros((0, size)), np.zeros(0), np.zeros((0, 0)))
 
 
 def laplace_metric(n_components: int, covariance: Floats) -> Metric:
@@ -23,25 +67,36 @@ def laplace_metric(n_components: int, covariance: Floats) -> Metric:
 
 
 def learn_metric(draws: Floats, gradients: Floats) -> Metric:
-    """The geometric mean of the draws' covariance and the inverse of the gradients' (Seyboldt and others' nutpie).
+    """Near the geometric mean of the draws' covariance and the inverse of the gradients' (Seyboldt and others' nutpie).
 
-    For a normal target it is exact in the span of the draws, however few they are.
+    For a normal target the two agree, and their mean has little noise. Where they differ the target is curved, and
+    the chains cross it sooner with a metric nearer the draws' own covariance.
     """
     draws, gradients = draws - draws.mean(axis=0), gradients - gradients.mean(axis=0)
-    scale = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
+    spread, steepness = draws.std(axis=0), gradients.std(axis=0)
+    scale = np.sqrt(spread / steepness) * np.maximum(spread * steepness / _SAMPLING_NOISE, 1.0) ** _BOLDNESS
     draws, gradients = draws / scale, gradients * scale
-    span = np.eye(len(scale))
-    if len(scale) > 2 * len(draws):
-        span = np.linalg.qr(np.vstack([draws, gradients]).T)[0]
-    spread, steepness = (_shrunk_covariance(rows @ span) for rows in (draws, gradients))
-    root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
-    variances, vectors = np.linalg.eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)
+    misfit = draws - gradients * (np.maximum((draws * gradients).sum(axis=0), 0) / (gradients**2).sum(axis=0))
+    span = _leading_axes(misfit, min(_MOST_AXES, len(draws) // 8))
+    covariance, stiffness = (np.atleast_2d(np.cov((rows @ span).T)) for rows in (draws, gradients))
+    root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
+    variances, vectors = np.linalg.eigh(inverse_root @ _power(root @ covariance @ root, 0.5 + _BOLDNESS) @ inverse_root)
     return _metric(scale, (span @ vectors).T, variances)
+
+
+def _leading_axes(rows: Floats, count: int) -> Floats:
+    """Orthonormal columns near the first principal components, by subspace iteration."""
+    span = rows[:: max(len(rows) // (2 * count), 1)][: 2 * count].T
+    for _ in range(4):
+        span = np.linalg.qr(rows.T @ (rows @ span))[0]
+    return span @ np.linalg.svd(rows @ span, full_matrices=False)[2][:count].T
 
 
 def to_positions(metric: Metric, noise: Floats) -> Floats:
     """The inverse of the metric, for rows of (z, theta)."""
-    scaled = noise / metric.scale
+    scaled, size = noise.copy(), metric.shear.shape[1]
+    scaled[:, :size] -= noise[:, size : size + len(metric.shear)] @ metric.shear
+    scaled /= metric.scale
     return scaled - (scaled @ metric.axes.T * (metric.stretch / (1 + metric.stretch))) @ metric.axes
 
 
@@ -49,13 +104,7 @@ def _metric(scale: Floats, axes: Floats, variances: Floats) -> Metric:
     variances = np.maximum(variances, 1e-16)
     misfit = abs(np.log(variances))
     kept = np.argsort(-misfit, kind="stable")[: min(_MOST_AXES, (misfit > np.log(_WORTH_AN_AXIS)).sum())]
-    return Metric(scale, np.ascontiguousarray(axes[kept]), np.sqrt(variances[kept]) - 1)
-
-
-def _shrunk_covariance(rows: Floats) -> Floats:
-    """Pulled towards the identity, the more so the fewer the rows are beside the columns."""
-    count, size = rows.shape
-    return rows.T @ rows / count + np.eye(size) * (0.5 * size / count)
+    return Metric(scale, np.ascontiguousarray(axes[kept]), np.sqrt(variances[kept]) - 1, np.zeros((0, 0)))
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:

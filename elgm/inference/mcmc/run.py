@@ -1,9 +1,9 @@
 """Runs chains until their targets hold, and keeps their draws in bounded memory."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from elgm.engine.arrays import Floats
 from elgm.inference.mcmc.chains import Chains
@@ -12,8 +12,9 @@ from elgm.inference.mcmc.trajectory import DEPTH, DIVERGING
 from elgm.inference.parallel.runner import progress_bar
 
 MOST_STORED_VALUES = 30_000_000
-_LONGEST_STRETCH = 250
 _SHORTEST_RUN = 100
+# Chains with an ESS below this share of their draws warm up again, if those draws took no longer than this to make.
+_POOR_MIXING, _BEARABLE_SECONDS, _MOST_RESTARTS = 0.05, 30.0, 3
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,7 @@ class Goal:
 
     def shortfall(self, convergence: Convergence) -> float:
         """Roughly how many times longer the chains must be. At most 1 when the targets hold."""
-        least = max(min(convergence.ess.min(), convergence.tail_ess.min()), 1e-9)
-        return float(max(self.ess / least, (convergence.rhat.max() - 1) / (self.rhat - 1)))
+        return float(max(self.ess / _least_ess(convergence), (convergence.rhat.max() - 1) / (self.rhat - 1)))
 
 
 class Trace:
@@ -44,10 +44,8 @@ class Trace:
         self.length += draws.shape[1]
         self.divergences += int(records[..., DIVERGING].sum())
         self.saturations += int((records[..., DEPTH] == max_depth).sum())
-        stored = len(draws) * (self.length // self.thinning)
-        if stored * draws.shape[2] > MOST_STORED_VALUES and stored >= 2 * max(
-            self._n_draws, len(draws) * _SHORTEST_RUN
-        ):
+        fewest = max(2 * self._n_draws, 2 * len(draws) * _SHORTEST_RUN, MOST_STORED_VALUES // draws.shape[2] + 1)
+        while len(draws) * (self.length // self.thinning) >= fewest:
             draws, records = self.stored()
             self._parts, self.thinning = [(draws[:, ::2].copy(), records[:, ::2])], 2 * self.thinning
 
@@ -57,22 +55,38 @@ class Trace:
         return draws, records
 
 
-def run_to_goal(chains: Chains, goal: Goal, to_parameters: Callable[[Floats], Floats]) -> tuple[Trace, Convergence]:
-    """`to_parameters` takes rows of points to the rows that are stored and assessed."""
-    n_chains, trace = chains.settings.n_chains, Trace(goal.n_draws)
+def run_to_goal(chains: Chains, goal: Goal) -> tuple[Trace, Convergence]:
+    """Draws of the latent field and theta. Those made before warming up again are dropped."""
+    n_chains, trace, restarts = chains.settings.n_chains, Trace(goal.n_draws), 0
     least = max(-(-goal.n_draws // n_chains), _SHORTEST_RUN)
     limit = max(goal.max_draws // n_chains, least)
-    length = max(least, min(int(goal.ess * 2 / n_chains), limit))
+    length = first = max(least, min(int(goal.ess * 2 / n_chains), limit))
     with progress_bar("Sampling") as bar:
         while True:
-            bar.total = length
+            bar.total = bar.n + length - trace.length
             while trace.length < length:
-                points, records = chains.advance(min(length - trace.length, _LONGEST_STRETCH))
-                draws = to_parameters(points.reshape(-1, points.shape[2]))
-                trace.add(draws.reshape(*points.shape[:2], -1), records, chains.settings.max_depth)
+                points, records = chains.advance(length - trace.length)
+                trace.add(_change_field(points, chains.scales.problem.basis), records, chains.settings.max_depth)
                 bar.update(points.shape[1])
             convergence = assess(trace.stored()[0])
             shortfall = goal.shortfall(convergence)
             if shortfall <= 1 or length == limit:
                 return trace, convergence
-            length = min(int(length * np.clip(1.1 * shortfall, 1.25, 2.0)), limit)
+            is_poor = _least_ess(convergence) < _POOR_MIXING * length * n_chains / trace.thinning
+            is_poor &= trace.saturations < 0.1 * length * n_chains
+            if is_poor and restarts < _MOST_RESTARTS and first * n_chains * chains.seconds_per_draw < _BEARABLE_SECONDS:
+                chains.take_more_care(_change_field(trace.stored()[0], chains.scales.problem.inverse_basis))
+                trace, length, restarts = Trace(goal.n_draws), first, restarts + 1
+            else:
+                length = min(int(length * np.clip(1.05 * shortfall, 1.15, 1.6)), limit)
+
+
+def _least_ess(convergence: Convergence) -> float:
+    return max(float(min(convergence.ess.min(), convergence.tail_ess.min())), 1e-9)
+
+
+def _change_field(draws: Floats, basis: sparse.csr_array) -> Floats:
+    """Overwrite the latent part of each chain's draws with `basis` times it."""
+    for chain in draws if basis.nnz > basis.shape[0] else ():
+        chain[:, : basis.shape[0]] = chain[:, : basis.shape[0]] @ basis.T
+    return draws

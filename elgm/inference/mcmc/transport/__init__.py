@@ -1,0 +1,1 @@
+"""The map from standard normal noise to the latent field, given theta."""

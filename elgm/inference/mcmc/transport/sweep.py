@@ -1,0 +1,125 @@
+"""Generates the latent field from noise, a group of components at a time and last group first.
+
+Given the later groups, a group is normal with precision P(theta) = L D L' and information b(theta) - coupling @ x.
+Both are linear in a few weights that depend on theta. With one group, a Gaussian model's field is exact.
+Any values at all make it a bijection with a known Jacobian, so a poor choice costs time and never accuracy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elgm.engine.arrays import Floats, Index
+from elgm.engine.jit import lean_kernel
+from elgm.engine.linalg.lapack import at
+from elgm.engine.linalg.vectors import assign
+from elgm.inference.mcmc.transport.ldl import Triangle, factorise, factorise_backward
+from elgm.inference.mcmc.transport.matrices import RowMatrix, Singles, Triplets, add_product, row_times, subtract_row
+
+
+class Transport(NamedTuple):
+    triangle: Triangle
+    fixed: Floats  # The entries of P and then b, less the part that `mix` makes of the weights.
+    mix: Triplets
+    # For each group, and one more: where it starts, and the size and the place in `rotations` of any matrix that then
+    # turns the components from there on into the values that earlier groups see.
+    groups: Index
+    rotations: Singles
+    coupling: RowMatrix
+    carry: RowMatrix  # Entries of L that do not depend on theta.
+    output: Triplets  # From the values to the problem's coordinates.
+
+
+# The rows of the working memory: components, values as seen, 1 / sqrt(D), and the energy's slopes in the first two.
+OWN, _SEEN, _SD, _IN_OWN, _IN_SEEN, N_ROWS = range(6)
+
+
+@lean_kernel
+def generate(
+    transport: Transport, weights: Floats, noise: Floats, rows: Floats, factor: Floats, out: Floats, invert: bool
+) -> float:
+    """Put the coordinates in `out`, and return the log Jacobian. To `invert`, find the noise from `rows[OWN]`."""
+    triangle, fixed, mix, groups, rotations, coupling, carry, output = transport
+    assign(factor, fixed)
+    add_product(mix.row, mix.column, mix.value, weights, factor)
+    log_determinant, components, values = factorise(triangle, factor), rows[OWN], rows[_SEEN]
+    pointer, row, entry, z = at(triangle.pointer, 0), at(triangle.row, 0), at(factor, 0), at(noise, 0)
+    own, seen, sd, information = at(components, 0), at(values, 0), at(rows[_SD], 0), at(factor, len(triangle.row))
+    for i in range(len(out)):
+        sd[i] = 1.0 / np.sqrt(entry[pointer[i]])
+    for number in range(len(groups) - 2, -1, -1):
+        group = at(groups, 3 * number)
+        low, size, high = np.int64(group[0]), np.int64(group[1]), np.int64(group[3])
+        for i in range(low, high):
+            if len(coupling.bounds):
+                information[i] -= row_times(coupling, i, values)
+            e = np.int64(pointer[i]) + 1
+            while e < pointer[i + 1]:
+                information[row[e]] -= entry[e] * information[i]
+                e += 1
+        for i in range(high - 1, low - 1, -1):
+            mean, e = information[i] * sd[i] * sd[i], np.int64(pointer[i]) + 1
+            while e < pointer[i + 1]:
+                mean -= entry[e] * own[row[e]]
+                e += 1
+            if len(carry.bounds):
+                mean -= row_times(carry, i, components)
+            if invert:
+                z[i] = (own[i] - mean) / sd[i]
+            own[i] = seen[i] = mean + z[i] * sd[i]
+        for j in range(size):
+            line, total = at(rotations, group[2] + j * size), 0.0
+            for k in range(size):
+                total += line[k] * own[low + k]
+            seen[low + j] = total
+    out[:] = 0.0
+    add_product(output.row, output.column, output.value, values, out)
+    return -0.5 * log_determinant
+
+
+@lean_kernel
+def generate_backward(
+    transport: Transport, noise: Floats, rows: Floats, factors: Floats, slope: Floats, out: Floats, in_weights: Floats
+) -> None:
+    """From the energy's `slope` in the coordinates, to the gradients of it less the log Jacobian.
+
+    That in the noise goes to `out`. `factors[0]` is as `generate` left it, and `factors[1]` is for its slopes.
+    """
+    triangle, _, mix, groups, rotations, coupling, carry, output = transport
+    in_components, in_values, factor, in_factor = rows[_IN_OWN], rows[_IN_SEEN], factors[0], factors[1]
+    pointer, row, entry, in_entry = at(triangle.pointer, 0), at(triangle.row, 0), at(factor, 0), at(in_factor, 0)
+    own, in_own, in_seen, sd = at(rows[OWN], 0), at(in_components, 0), at(in_values, 0), at(rows[_SD], 0)
+    information, in_information = at(factor, len(triangle.row)), at(in_factor, len(triangle.row))
+    z, in_z = at(noise, 0), at(out, 0)
+    for i in range(len(triangle.pointer) - 1):
+        in_own[i] = in_seen[i] = in_information[i] = 0.0
+    add_product(output.column, output.row, output.value, slope, in_values)
+    for number in range(len(groups) - 1):
+        group = at(groups, 3 * number)
+        low, size, high = np.int64(group[0]), np.int64(group[1]), np.int64(group[3])
+        for j in range(size):
+            line, amount, in_seen[low + j] = at(rotations, group[2] + j * size), in_seen[low + j], 0.0
+            for k in range(size):
+                in_own[low + k] += line[k] * amount
+        for i in range(low, high):
+            amount, e = in_own[i] + in_seen[i], np.int64(pointer[i]) + 1
+            in_own[i], in_z[i] = amount, amount * sd[i]
+            while e < pointer[i + 1]:
+                in_own[row[e]] -= entry[e] * amount
+                e += 1
+            if len(carry.bounds):
+                subtract_row(carry, i, amount, in_components)
+        for i in range(high - 1, low - 1, -1):
+            amount, variance, e = in_own[i], sd[i] * sd[i], np.int64(pointer[i]) + 1
+            total = amount * variance
+            in_entry[e - 1] = variance * (0.5 - total * information[i] - 0.5 * in_z[i] * z[i])
+            while e < pointer[i + 1]:
+                total -= entry[e] * in_information[row[e]]
+                in_entry[e] = -own[row[e]] * amount - in_information[row[e]] * information[i]
+                e += 1
+            in_information[i] = total
+            if len(coupling.bounds):
+                subtract_row(coupling, i, total, in_values)
+    factorise_backward(triangle, factor, in_factor)
+    in_weights[:] = 0.0
+    add_product(mix.column, mix.row, mix.value, in_factor, in_weights)
