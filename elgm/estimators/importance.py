@@ -1,14 +1,15 @@
 """Importance sampling over the hyperparameters."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from elgm.engine.arrays import Floats
 from elgm.estimators.base import Estimator
 from elgm.estimators.findings import Findings
 from elgm.estimators.mixture import MixtureEstimator
-from elgm.inference.importance.rounds import sample_importance
+from elgm.inference.importance.rounds import Rounds
 from elgm.inference.parallel.runner import evaluation_seconds
 from elgm.inference.problem import Problem
 from elgm.inference.quadrature.grid import MOST_STORED_VALUES, integrate
@@ -19,6 +20,8 @@ from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import Seed, check_count
 
 _NODES, _FEWEST_NODES, _SECONDS_FOR_NODES = 384, 128, 25.0
+# A hyperparameter's error, in sds, is mended between these. Beyond the second, one slope no longer describes it.
+_LEAST_MENDED, _MOST_MENDED = 0.2, 1.3
 
 
 class LaplaceImportance(MixtureEstimator):
@@ -35,7 +38,7 @@ class LaplaceImportance(MixtureEstimator):
     max_nodes : int, optional
         The most nodes, when they are poor. By default four times `n_nodes`.
     check : bool, default True
-        End the fit with `check()`. If that finds the hyperparameters biased by 0.2 to 1 sd, the nodes are reweighted
+        End the fit with `check()`. If that finds the hyperparameters biased by 0.2 to 1.3 sds, the nodes are reweighted
         and checked again. If it still fails, the fit warns and `converged_` is False.
     model, correction, max_iter, tol, start, solver, n_jobs, random_state
         As for `EmpiricalBayes`.
@@ -95,33 +98,48 @@ class LaplaceImportance(MixtureEstimator):
         return bool(self._check)
 
     def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
-        posterior, findings = self._place_nodes(mode)
-        if self._check and findings.higher is None:
-            posterior, check = posterior.check_and_mend()
-            weight, findings.check = posterior.mixture.weight, check
-            findings.diagnostics |= {"check_passed": check.passed, "reweighted": bool(np.any(posterior.mixture.tilt))}
-            findings.diagnostics["ess"] = float(1 / (weight @ weight))
-            findings.faults += [] if check.passed else [check.verdict]
-            findings.verdict = f"{mode.optimum.verdict} {check.verdict}"
-        return posterior, findings
+        correction, size = bool(self.correction), mode.problem.n_hyper
+        rounds = Rounds(mode.runner, mode.optimum, correction, mode.seed) if size else None
+        plain = self._attempt(mode, rounds, np.zeros(size))
+        # A moderate bias in the hyperparameters is mended by aiming the nodes at the density that the check found.
+        sd = np.sqrt(np.diag(mode.optimum.covariance))
+        if _LEAST_MENDED < abs(mode.optimum.covariance @ plain.tilt / sd).max(initial=0.0) < _MOST_MENDED:
+            mended = self._attempt(mode, rounds, plain.tilt)
+            if not mended.findings.faults and mended.findings.higher is None:
+                return mended.posterior, mended.findings
+        return plain.posterior, plain.findings
 
-    def _place_nodes(self, mode: Mode) -> tuple[MixturePosterior, Findings]:
-        if mode.problem.n_hyper == 0:
+    def _attempt(self, mode: Mode, rounds: Rounds | None, tilt: Floats) -> "_Attempt":
+        posterior, findings = self._place_nodes(mode, rounds, tilt)
+        if not self._check or findings.higher is not None:
+            return _Attempt(posterior, findings, 0.0 * tilt)
+        check, further = posterior.check_with_tilt()
+        findings.check, findings.verdict = check, f"{mode.optimum.verdict} {check.verdict}"
+        findings.diagnostics |= {"check_passed": check.passed, "reweighted": bool(tilt.any())}
+        findings.faults += [] if check.passed else [check.verdict]
+        return _Attempt(posterior, findings, further)
+
+    def _place_nodes(self, mode: Mode, rounds: Rounds | None, tilt: Floats) -> tuple[MixturePosterior, Findings]:
+        if rounds is None:
             posterior, findings = self._mix(mode, *integrate(mode.runner, mode.optimum, np.zeros((0, 0)), []))
             findings.diagnostics |= {"ess": 1.0, "pareto_k": 0.0}
             return posterior, findings
-        result = sample_importance(
-            mode.runner, mode.optimum, *self._counts(mode.problem), bool(self.correction), mode.seed
-        )
+        result = rounds.sample(*self._counts(mode.problem), tilt)
         posterior, findings = self._mix(mode, result.nodes, result.log_weight, result.moments)
-        posterior.hyper_tables = result.marginals
+        posterior.hyper_tables, posterior.mixture.tilt = result.marginals, tilt
         findings.diagnostics |= {"ess": result.ess, "pareto_k": result.pareto_k, "n_rounds": result.n_rounds}
         if not result.reliable:
             findings.faults.append(
                 f"The importance weights are poor: {len(result.log_weight)} nodes are worth {result.ess:.0f}, and "
-                f"Pareto k is {result.pareto_k:.2f}. Raise max_nodes, tighten weak priors, or use NUTS."
+                f"Pareto k is {result.pareto_k:.2f}. Raise max_nodes, tighten weak priors, or use Auto or NUTS."
             )
         return posterior, findings
+
+
+class _Attempt(NamedTuple):
+    posterior: MixturePosterior
+    findings: Findings
+    tilt: Floats  # What its check would add.
 
 
 class _Switch(int):

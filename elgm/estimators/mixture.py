@@ -7,7 +7,7 @@ from elgm.engine.arrays import Floats
 from elgm.errors import FitError
 from elgm.estimators.base import Estimator
 from elgm.estimators.findings import Findings
-from elgm.estimators.signs import limited_corrections, skewed_blocks
+from elgm.estimators.signs import limited_corrections, skewed_blocks, tied_coefficients
 from elgm.inference.laplace.correction import Moments
 from elgm.inference.laplace.mixture import Mixture
 from elgm.inference.laplace.nodes import Nodes
@@ -45,6 +45,8 @@ class MixtureEstimator(Estimator):
         findings.notes += notes
         if moments and not self._is_checked():
             findings.notes += skewed_blocks(mode, mode.problem.to_latent(mixture.mode[heaviest[0]]), moments[0])
+        if moments and count == 1:
+            findings.notes += tied_coefficients(mode, moments[0])
         return MixturePosterior(**vars(mode), mixture=mixture), findings
 
     def _is_checked(self) -> bool:

@@ -1,14 +1,16 @@
-"""Signs of a poor Laplace approximation that cost nothing, as the mean correction has already found them."""
+"""Signs of a poor Laplace approximation that cost next to nothing."""
 
 import numpy as np
 
-from elgm.inference.laplace.correction import Moments
+from elgm.effects.fixed import Fixed
+from elgm.inference.laplace.correction import Moments, mode_moves
 from elgm.posterior.base import Mode
 
 # The error in a block's scale, in sds, grows as the root of its size times its mean squared correction. In trials on
 # binary and Poisson clusters it was over half an sd wherever that product passed this.
 _SKEWED_BLOCK = 0.2
 _FEWEST_VALUES = 20
+_TIED, _STEP = 2.0, 1e-3
 
 
 def limited_corrections(mode: Mode, moments: list[Moments]) -> tuple[int, list[str]]:
@@ -34,3 +36,22 @@ def skewed_blocks(mode: Mode, latent_mode: np.ndarray, moments: Moments) -> list
         "biased, above all in their scale. LaplaceImportance or check() measures that, and Auto mends it."
     )
     return [note] if names else []
+
+
+def tied_coefficients(mode: Mode, moments: Moments) -> list[str]:
+    """Coefficients that would be far less certain if the hyperparameters were not held at their mode."""
+    problem, binding, optimum = mode.problem, mode.binding, mode.optimum
+    places = [binding.slices[name] for name, effect in binding.structure.effects.items() if isinstance(effect, Fixed)]
+    if not (places and problem.n_hyper and optimum.converged):
+        return []
+    steps = _STEP * np.linalg.cholesky(optimum.covariance).T
+    [moves] = mode.runner.map(mode_moves, [(optimum, steps)], 1, "Checking")
+    ratio = np.sqrt(1 + (problem.to_latent(moves / _STEP) ** 2).sum(axis=0) / moments.variance)
+    tied = [i for place in places for i in range(place.start, place.stop) if ratio[i] > _TIED]
+    if not tied:
+        return []
+    worst = max(tied, key=ratio.__getitem__)
+    return [
+        f"{problem.latent_names[worst]} moves with the hyperparameters, which are held fixed, so its sd is about "
+        f"{ratio[worst]:.2g} times too small ({len(tied)} such coefficients in all). Use LaplaceImportance or Auto."
+    ]

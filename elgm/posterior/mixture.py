@@ -1,9 +1,8 @@
 """The posterior of the methods that are built on Laplace approximations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from elgm.domains import DOMAINS
 from elgm.engine.arrays import Floats
@@ -14,10 +13,6 @@ from elgm.inference.parallel.workers import one_blas_thread
 from elgm.posterior.base import LIMITS, Posterior
 from elgm.posterior.check import Check, describe, fitted_means
 from elgm.validation import Seed, as_seed
-
-# A hyperparameter's error, in sds, is mended between these. Beyond the second, one slope no longer describes it.
-_LEAST_MENDED, _MOST_MENDED = 0.2, 1.0
-_MOST_LOSS = 3.0  # The factor by which mending may cut the nodes' effective number.
 
 
 @dataclass(eq=False, repr=False)
@@ -38,43 +33,20 @@ class MixturePosterior(Posterior):
 
     def check(self, random_state: Seed = None) -> Check:
         """Test the Gaussians, and the nodes' weights, against the exact density."""
-        return self._check(random_state)[0]
+        return self.check_with_tilt(random_state)[0]
 
-    def check_and_mend(self) -> tuple["MixturePosterior", Check]:
-        """Where the check finds a moderate bias in the hyperparameters, reweigh the nodes, if they then pass it."""
-        check, tilt = self._check(None)
-        if not tilt.any():
-            return self, check
-        theta, weight = self.mixture.theta, self.mixture.weight
-        covariance = np.atleast_2d(np.cov(theta.T, aweights=weight))
-        if not _LEAST_MENDED < abs(covariance @ tilt / np.sqrt(np.diag(covariance))).max() < _MOST_MENDED:
-            return self, check
-        mended = self._tilted(tilt, covariance)
-        if mended.mixture.weight @ mended.mixture.weight > _MOST_LOSS * (weight @ weight):
-            return self, check
-        again = mended.check()
-        return (mended, again) if again.passed else (self, check)
-
-    def _check(self, random_state: Seed) -> tuple[Check, Floats]:
+    def check_with_tilt(self, random_state: Seed = None) -> tuple[Check, Floats]:
+        """Also what to add to the log density's slope in theta, to mend the errors that are sure."""
         if not self.problem.n_latent:
-            return Check(True, "With no latent field, the fit rests on no Laplace approximation."), np.zeros(0)
-        # Mended weights are tested by other chains than those that they came from.
-        seed = [self.seed if random_state is None else as_seed(random_state), int(np.any(self.mixture.tilt))]
+            verdict = "With no latent field, the fit rests on no Laplace approximation."
+            return Check(True, verdict), np.zeros(self.problem.n_hyper)
+        # Tilted weights are tested by other chains than those that they came from.
+        seed = self.seed if random_state is None else as_seed(random_state)
+        seeds = [seed, len(self.mixture.weight), int(np.any(self.mixture.tilt))]
         with one_blas_thread(), np.errstate(all="ignore"):
             program, names = fitted_means(self.binding)
-            errors = find_errors(self.runner, self.mixture, self.optimum, program, seed)
+            errors = find_errors(self.runner, self.mixture, self.optimum, program, seeds)
         return describe(errors, self.problem.latent_names, names, self.problem.hyper_names), errors.tilt
-
-    def _tilted(self, tilt: Floats, covariance: Floats) -> "MixturePosterior":
-        weight = self.mixture.weight * special.softmax(self.mixture.theta @ tilt)
-        mixture = replace(self.mixture, weight=weight / weight.sum(), tilt=tilt)
-        # Each marginal is tilted as far as moves its mean, to first order, with the nodes'.
-        slopes = covariance @ tilt / np.diag(covariance)
-        tables = [
-            (grid, log_density + slope * (grid - grid.mean()))
-            for (grid, log_density), slope in zip(self.hyper_marginals(), slopes, strict=True)
-        ]
-        return replace(self, mixture=mixture, hyper_tables=tables)
 
     def _draw(self, n_draws: int, seed: int, averaged: bool) -> Floats:
         return self.mixture.sample(self.runner, n_draws, seed, balanced=averaged)

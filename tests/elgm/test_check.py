@@ -11,6 +11,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 import elgm
 from elgm import IID, Auto, Binomial, EmpiricalBayes, HalfNormal, Intercept, LaplaceImportance, Model, Poisson
+from elgm.inference.curves import Curve
+from elgm.inference.importance.rounds import _marginals
+from elgm.marginals import Marginal
 
 CLUSTERS = Model(Binomial(elgm.expit(IID("group", sigma=HalfNormal(2.5))), "trials"))
 LATE = Model(Poisson(elgm.exp(Intercept() + elgm.Linear("late"))))
@@ -118,6 +121,23 @@ def test_other_estimators_warn_of_many_skewed_values():
     with pytest.warns(ConvergenceWarning, match="values of group rest on little data"):
         EmpiricalBayes(CLUSTERS).fit(*clusters(500, 2, 2.5))
     assert not EmpiricalBayes(CLUSTERS).fit(*clusters(500, 50, 0.7)).warnings_
+
+
+def test_empirical_bayes_warns_of_a_coefficient_that_hangs_on_a_hyperparameter():
+    X = pd.DataFrame({"event": np.ones(80)})
+    years, model = np.random.default_rng(0).weibull(1.5, 80), Model(elgm.Weibull(elgm.exp(Intercept()), event="event"))
+    assert not EmpiricalBayes(model).fit(X, years).warnings_
+    with pytest.warns(
+        ConvergenceWarning, match=r"intercept moves with the hyperparameters.* about 1\d times too small"
+    ):
+        EmpiricalBayes(model).fit(X, 3e7 * years)
+
+
+def test_a_long_tail_does_not_swamp_a_scales_summary():
+    rng = np.random.default_rng(0)
+    theta, weight = np.append(rng.normal(0, 0.4, 383), 2.2)[:, None], np.full(384, 1 / 384)
+    [(grid, log_density)] = _marginals(rng.normal(0, 0.2, (4096, 1)), theta, weight)
+    assert Marginal("range", Curve.of(grid, log_density), "positive").sd == pytest.approx(np.exp(theta).std(), rel=0.2)
 
 
 def test_auto_keeps_a_clear_fit():

@@ -54,7 +54,9 @@ def test_a_batch_of_nodes_has_the_modes_and_expansions_of_each(problem, in_lanes
     assert laplace.workspace.lanes is not None and isinstance(results.pop(2), FitError)
     for point, expansion in results:
         exact = single.evaluate(point.theta, np.zeros(problem.n_latent), "a test")
-        assert point.error <= NODE_TOLERANCE and point.log_density == pytest.approx(exact.log_density, abs=NODE_TOLERANCE)
+        assert point.error <= NODE_TOLERANCE and point.log_density == pytest.approx(
+            exact.log_density, abs=NODE_TOLERANCE
+        )
         expected = single.expand(single.restore(point.theta, point.mode))
         for name in ("gradient", "shift", "inverse", "ridge_offset"):
             assert_allclose(getattr(expansion, name), getattr(expected, name), rtol=1e-9, atol=1e-12)

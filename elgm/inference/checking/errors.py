@@ -1,13 +1,16 @@
-"""From the walks' sums to the fit's errors, with their standard errors by leaving out one walker at a time."""
+"""From the walks' sums to the fit's errors, with their standard errors by the jackknife."""
 
+import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from elgm.engine.arrays import Bools, Floats
+from elgm.engine.arrays import Bools, Floats, Ints
 from elgm.inference.checking.walks import WALKERS_A_NODE, Quantities, Walk
 from elgm.inference.laplace.approximation import Laplace
+from elgm.inference.laplace.correction import mode_moves
 from elgm.inference.laplace.mixture import Mixture
 from elgm.inference.laplace.optimum import Optimum
 
@@ -15,6 +18,17 @@ MEAN, SD, SKEW = range(3)
 # Beyond these nothing is gained by saying more, and a few wild draws would only blur the verdict.
 _LARGEST = np.array([10.0, np.log(10.0), 5.0])[:, None]
 _STEP = 1e-3
+_GROUP_SIZES = (2, 8, 32)
+_NODE_SHARE = 0.8  # The nodes are spread evenly, so they are better than independent ones.
+
+
+class Group(NamedTuple):
+    """Some quantities, and their mean error in one row. It is measured more surely than any one of theirs."""
+
+    row: int
+    members: Ints
+    size: float
+    noise: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +44,7 @@ class Errors:
     n_walkers: int
     n_draws: int
     tilt: Floats  # What to add to the log density's slope in theta, to mend the errors that are sure.
+    groups: list[Group]
 
     def exceed(self, limits: Floats, chance: float) -> Bools:
         """Which are above their row's limit, so surely that noise would mark any at all only with this chance.
@@ -60,38 +75,63 @@ def measure_spread(laplace: Laplace, mixture: Mixture, optimum: Optimum, quantit
     second, third = (mixture.weight @ (mixture.theta - mean) ** k for k in (2, 3))
     varied = second > 0.5 * sd**2
     sd = np.where(varied, np.sqrt(second), sd)
-    point = laplace.restore(optimum.theta, optimum.mode)
-    theta = optimum.theta + _STEP * np.vstack([np.zeros(len(sd)), np.diag(sd)])
-    pulls = laplace.gradients(np.tile(optimum.mode, (len(theta), 1)), theta, in_theta=False)[1]
-    modes = optimum.mode - point.factor.correlate(point.factor.whiten(pulls - pulls[0]))
+    steps = _STEP * np.vstack([np.zeros(len(sd)), np.diag(sd)])
+    modes, theta = optimum.mode + mode_moves(laplace, optimum, steps), optimum.theta + steps
     values = quantities(laplace.problem.to_latent(modes), theta)
     return Spread(mean, sd, varied * third / sd**3, correlation, mixture.tilt, (values[1:] - values[0]) / _STEP)
 
 
 def estimate(walks: list[Walk], spread: Spread, length: int) -> Errors:
+    """From two walks, at different nodes."""
+    errors, slope = _replicates(walks, spread)
+    count = sum(len(walk.theta) for walk in walks)
+    tilt = slope[0] * _sureness(slope[: 1 + count]) / spread.sd
+    # What shows at one or two nodes alone says little about the whole posterior.
+    noise = np.maximum(_jackknife(errors[1 : 1 + count]), _NODE_SHARE * _jackknife(errors[1 + count :]))
+    halves = [_replicates([walk], spread)[0][: 1 + len(walk.theta)] for walk in walks]
+    return Errors(errors[0], noise, len(spread.sd), count, count * length, tilt, _groups(halves, len(spread.sd)))
+
+
+def _replicates(walks: list[Walk], spread: Spread) -> tuple[Floats, Floats]:
+    """The errors, and the slope in theta: from all the walkers, then without each, and then without each node."""
     theta, exact, drawn, slopes = (
         np.concatenate([getattr(walk, name) for walk in walks]) for name in ("theta", "exact", "drawn", "slopes")
     )
     count = len(theta)
-    # The first row is over all the walkers. Each later one leaves one out.
-    weights = np.vstack([np.full(count, 1 / count), (1 - np.eye(count)) / (count - 1)])
+    kept = np.vstack([np.ones(count), 1 - np.eye(count), 1 - np.eye(count // WALKERS_A_NODE).repeat(WALKERS_A_NODE, 1)])
+    weights = kept / kept.sum(axis=1, keepdims=True)
     in_theta, slope = _hyper_errors(weights, theta, slopes, spread)
     (true_mean, true_sd, true_skew), (mean, sd, skew) = _moments(weights, exact), _moments(weights, drawn)
     # Where theta is surely wrong, so is all that follows from it.
-    mean = mean + (in_theta[:, MEAN] * _sureness(in_theta[:, MEAN])) @ spread.sensitivity
+    mean = mean + (in_theta[:, MEAN] * _sureness(in_theta[: 1 + count, MEAN])) @ spread.sensitivity
     others = np.stack([(mean - true_mean) / true_sd, np.log(sd / true_sd), skew - true_skew], axis=1)
     # A quantity that never varies has no error. One that overflows in the fit's draws has the largest.
     is_fixed = ~(np.maximum(sd, true_sd)[0] > 1e-9 * abs(true_mean[0])) & np.isfinite(sd[0])
     others = np.where(is_fixed, 0.0, np.nan_to_num(others, nan=np.inf))
-    errors = np.clip(np.concatenate([others, in_theta], axis=2), -_LARGEST, _LARGEST)
-    noise, tilt = np.sqrt(count - 1) * errors[1:].std(axis=0), slope[0] * _sureness(slope) / spread.sd
-    return Errors(errors[0], noise, theta.shape[1], count, count * length, tilt)
+    return np.clip(np.concatenate([others, in_theta], axis=2), -_LARGEST, _LARGEST), slope
+
+
+def _groups(halves: list[Floats], n_hyper: int) -> list[Group]:
+    """Each half names the quantities that look worst to it, and the other half measures their mean error."""
+    groups, n_others = [], halves[0].shape[2] - n_hyper
+    for row, size in itertools.product((MEAN, SD), _GROUP_SIZES):
+        own = [half[:, row, :n_others] for half in halves]
+        worst = [np.argsort(2 * _jackknife(half[1:]) - abs(half[0]), kind="stable")[:size] for half in own]
+        means = [(own[1 - k][:, worst[k]] * np.sign(own[k][0, worst[k]])).mean(axis=1) for k in range(2)]
+        # The two must agree, as each has other nodes.
+        (first, second), noises = (mean[0] for mean in means), [_jackknife(mean[1:]) for mean in means]
+        noise = max(float(np.hypot(*noises)) / 2, abs(first - second) / 4)
+        groups.append(Group(row, np.union1d(*worst), (first + second) / 2, noise))
+    return groups
+
+
+def _jackknife(replicates: Floats) -> Floats:
+    return np.sqrt(len(replicates) - 1) * replicates.std(axis=0)
 
 
 def _sureness(estimates: Floats) -> Floats:
     """0 for an estimate within 2.5 standard errors of nothing, rising to 1 at 3.5. Later rows leave a walker out."""
-    variance = (len(estimates) - 2) * estimates[1:].var(axis=0)
-    return np.clip(2 - 12.5 * variance / np.maximum(estimates[0] ** 2, 1e-300), 0.0, 1.0)
+    return np.clip(2 - 12.5 * _jackknife(estimates[1:]) ** 2 / np.maximum(estimates[0] ** 2, 1e-300), 0.0, 1.0)
 
 
 def _moments(weights: Floats, powers: Floats) -> tuple[Floats, Floats, Floats]:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from elgm.engine.arrays import Bools
 from elgm.engine.evaluation.program import Program
@@ -17,6 +18,7 @@ from elgm.inference.parallel.runner import Runner, evaluation_seconds
 LIMITS = np.array([0.25, np.log(1.25)])
 # An error fails if it seems to be this share of its limit, so that few over the limit pass, and is surely the second.
 _SEEMING_SHARE, _SURE_SHARE = 0.8, 0.25
+_SURE_GROUP_SHARE = 0.6  # Higher, as a group's noise is so small that it would confirm harmless errors.
 _FALSE_ALARM, _SUSPICION = 0.002, 0.05
 _LENGTHS = (16, 64, 256, 1024)
 _SECONDS_FOR_DOUBT, _SECONDS_FOR_SUSPICION = 3.0, 30.0  # The most that a longer round may take.
@@ -49,7 +51,12 @@ def find_errors(runner: Runner, mixture: Mixture, optimum: Optimum, fitted: Prog
 
 def failures(errors: Errors, chance: float = _FALSE_ALARM) -> Bools:
     """For the means and the sds."""
-    return (abs(errors.size[:2]) > _SEEMING_SHARE * LIMITS[:, None]) & errors.exceed(_SURE_SHARE * LIMITS, chance)
+    seems = abs(errors.size[:2]) > _SEEMING_SHARE * LIMITS[:, None]
+    failed, margin = seems & errors.exceed(_SURE_SHARE * LIMITS, chance), -special.ndtri(chance / len(errors.groups))
+    for row, members, size, noise in errors.groups:
+        if size > _SEEMING_SHARE * LIMITS[row] and size - margin * noise > _SURE_GROUP_SHARE * LIMITS[row]:
+            failed[row, members] |= seems[row, members]
+    return failed
 
 
 def _is_worth(errors: Errors, seconds: float) -> bool:

@@ -1,6 +1,5 @@
 """Adaptive importance sampling over all the hyperparameters."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,18 +38,67 @@ class Importance:
     reliable: bool
 
 
-class _Sampler:
-    """Evaluates points, given along the axes, and learns proposals from them."""
+class Rounds:
+    """Draws nodes in rounds, each from a proposal fitted to all before it. Points are given along the axes."""
 
-    def __init__(self, runner: Runner, optimum: Optimum, correction: bool) -> None:
-        self.runner, self.optimum, self.correction = runner, optimum, correction
+    def __init__(self, runner: Runner, optimum: Optimum, correction: bool, seed: int) -> None:
+        self.runner, self.optimum, self.correction, self.seed = runner, optimum, correction, seed
         self.axes = _axes(optimum.covariance)
         self.profiles = trace_profiles(runner, optimum, self.axes)
         self.arms = find_arms(runner, optimum, self.axes, self.profiles)
-        covered = np.vstack([np.zeros(len(self.axes)), *(arm.points for arm in self.arms)])
+        size = len(self.axes)
+        covered = np.vstack([np.zeros(size), *(arm.points for arm in self.arms)])
         self._family = ProposalFamily(self.profiles, 1.5 * covered)
         self._guess = ModeGuess(optimum.mode, np.vstack([profile.mode - optimum.mode for profile in self.profiles]))
         self._lessons: list[tuple[Floats, Floats, Floats]] = []
+        self._nodes = Nodes(np.zeros((0, size)), np.zeros((0, len(optimum.mode))), np.zeros(0), [])
+        self._points, self._number = np.zeros((0, size)), 0
+        self._moments: list[Moments | None] = []
+        self._used: list[tuple[int, GridDensity]] = []
+
+    def sample(self, n_nodes: int, max_nodes: int, tilt: Floats) -> Importance:
+        """Add rounds while the weights are poor. The target is the log Laplace density plus `tilt @ theta`."""
+        slope = tilt @ self.axes
+        while True:
+            if self._number >= len(_ROUNDS):
+                log_weight, ess, pareto_k = self._weigh(slope)
+                # A heavy tail does no harm among weights that are all much alike.
+                reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(self._points))
+                if reliable or len(self._points) >= max_nodes:
+                    break
+            self._add_round(n_nodes, max_nodes, slope)
+        smooth_draws = self.theta(self.proposal(1.0, slope).sample(_sobol(4096, len(slope), [0])))
+        marginals = _marginals(smooth_draws, self._nodes.theta, special.softmax(log_weight))
+        known = {node: own for node, own in enumerate(self._moments) if own is not None}
+        return Importance(self._nodes, log_weight, known, marginals, ess, pareto_k, self._number, reliable)
+
+    def _add_round(self, n_nodes: int, max_nodes: int, slope: Floats) -> None:
+        self._number += 1
+        share, power = _ROUNDS[min(self._number, len(_ROUNDS)) - 1]
+        count, main = min(int(np.ceil(share * n_nodes)), max_nodes - len(self._points)), self.proposal(power, slope)
+        # Arms take their other coordinates from the main proposal, so they wait until it has learned.
+        sides = [(int(count * arm.share), arm) for arm in self.arms if self._number >= len(_ROUNDS)]
+        batches = [(n, arm.proposal(main)) for n, arm in sides if n]
+        for n, proposal in [(count - sum(n for n, _ in batches), main), *batches]:
+            self._used.append((n, proposal))
+            new = proposal.sample(_sobol(n, len(slope), [self.seed, 3, len(self._used)]))
+            added, own = self.evaluate(new, learn=proposal is main)
+            self._points, self._nodes = np.vstack([self._points, new]), self._nodes + added
+            self._moments += own
+
+    def _weigh(self, slope: Floats) -> tuple[Floats, float, float]:
+        """Against all the proposals together, so that the wide early ones guard the later ones' tails."""
+        log_proposal = special.logsumexp([np.log(n) + one.log_density(self._points) for n, one in self._used], axis=0)
+        log_ratio = self._nodes.log_density - log_proposal + np.linalg.slogdet(self.axes)[1]
+        if not np.isfinite(log_ratio).any():
+            raise FitError(f"All {len(log_ratio)} importance nodes failed. {self._nodes.failures[0]}")
+        if slope.any():
+            # Only the slope of the error is known, so the evidence stays as it was.
+            tilted = log_ratio + self._points @ slope
+            log_ratio = tilted + special.logsumexp(log_ratio) - special.logsumexp(tilted)
+        log_weight, pareto_k = smooth(log_ratio)
+        log_weight[~np.isfinite(log_ratio)] = -np.inf
+        return log_weight, float(1 / (special.softmax(log_weight) ** 2).sum()), pareto_k
 
     def theta(self, points: Floats) -> Floats:
         return self.optimum.theta + points @ self.axes.T
@@ -67,46 +115,11 @@ class _Sampler:
         self._lessons.append((points[usable], nodes.log_density[usable], gradient[usable]))
         return nodes, [own for run in moments for own in run]
 
-    def proposal(self, power: float) -> GridDensity:
+    def proposal(self, power: float, slope: Floats) -> GridDensity:
         if sum(len(points) for points, _, _ in self._lessons) < 4:
             return self._family.tempered(power)
         points, log_density, gradients = (np.concatenate(column) for column in zip(*self._lessons, strict=True))
-        return self._family.fitted(points, log_density, gradients, power)
-
-
-def sample_importance(
-    runner: Runner, optimum: Optimum, n_nodes: int, max_nodes: int, correction: bool, seed: int
-) -> Importance:
-    """Draw nodes in rounds, each from a proposal fitted to all before it, and go on while the weights are poor."""
-    sampler, size = _Sampler(runner, optimum, correction), len(optimum.theta)
-    nodes = Nodes(np.zeros((0, size)), np.zeros((0, len(optimum.mode))), np.zeros(0), [])
-    points = np.zeros((0, size))
-    moments: list[Moments | None] = []
-    used: list[tuple[int, GridDensity]] = []
-    for number in itertools.count(1):
-        share, power = _ROUNDS[min(number, len(_ROUNDS)) - 1]
-        count, main = min(int(np.ceil(share * n_nodes)), max_nodes - len(points)), sampler.proposal(power)
-        # Arms take their other coordinates from the main proposal, so they wait until it has learned.
-        sides = [(int(count * arm.share), arm) for arm in sampler.arms if number >= len(_ROUNDS)]
-        batches = [(n, arm.proposal(main)) for n, arm in sides if n]
-        for n, proposal in [(count - sum(n for n, _ in batches), main), *batches]:
-            used.append((n, proposal))
-            new = proposal.sample(_sobol(n, size, [seed, 3, len(used)]))
-            added, own = sampler.evaluate(new, learn=proposal is main)
-            points, nodes, moments = np.vstack([points, new]), nodes + added, moments + own
-        if number < len(_ROUNDS):
-            continue
-        # Each node is weighed against all the proposals together, so the wide early ones guard the later ones' tails.
-        log_proposal = special.logsumexp([np.log(n) + proposal.log_density(points) for n, proposal in used], axis=0)
-        log_weight, ess, pareto_k = _weigh(nodes, nodes.log_density - log_proposal + np.linalg.slogdet(sampler.axes)[1])
-        # A heavy tail does no harm among weights that are all much alike.
-        reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(points))
-        if reliable or len(points) >= max_nodes:
-            break
-    smooth_draws = sampler.theta(sampler.proposal(1.0).sample(_sobol(4096, size, [0])))
-    marginals = _marginals(smooth_draws, nodes.theta, special.softmax(log_weight))
-    known = {node: own for node, own in enumerate(moments) if own is not None}
-    return Importance(nodes, log_weight, known, marginals, ess, pareto_k, number, reliable)
+        return self._family.fitted(points, log_density + points @ slope, gradients + slope, power)
 
 
 def _axes(covariance: Floats) -> Floats:
@@ -145,14 +158,6 @@ def _evaluate_run(
     return nodes, gradients, moments
 
 
-def _weigh(nodes: Nodes, log_ratio: Floats) -> tuple[Floats, float, float]:
-    if not np.isfinite(log_ratio).any():
-        raise FitError(f"All {len(log_ratio)} importance nodes failed. {nodes.failures[0]}")
-    log_weight, pareto_k = smooth(log_ratio)
-    log_weight[~np.isfinite(log_ratio)] = -np.inf
-    return log_weight, float(1 / (special.softmax(log_weight) ** 2).sum()), pareto_k
-
-
 def _marginals(smooth_draws: Floats, theta: Floats, weight: Floats) -> list[tuple[Floats, Floats]]:
     """Each hyperparameter's log density on a grid, from a smooth map of normal scores to its quantiles.
 
@@ -171,5 +176,7 @@ def _marginals(smooth_draws: Floats, theta: Floats, weight: Floats) -> list[tupl
             quantiles = np.interp(levels, below, values[order]) + 1e-3 * values.std() * scores
         curve = PchipInterpolator(scores, quantiles)
         slope = np.maximum(curve(inside, 1), 0.5 * np.diff(quantiles).min() / (scores[1] - scores[0]))
+        # Nothing is known further out, and a long tail there would swamp a scale's mean and sd.
+        slope = np.where(fine == inside, slope, np.minimum(slope, np.ptp(quantiles[4:-4]) / np.ptp(scores[4:-4])))
         tables.append((curve(inside) + slope * (fine - inside), -0.5 * fine**2 - np.log(slope)))
     return tables

@@ -6,6 +6,7 @@ import numpy as np
 
 from elgm.engine.arrays import Floats, Ints
 from elgm.inference.laplace.approximation import Expansion, Laplace, Point
+from elgm.inference.laplace.optimum import Optimum
 
 # How much more the energy may rise one sd to one side than to the other. 2 is a skewness of about 1.
 _MOST_ASYMMETRY = 2.0
@@ -60,3 +61,13 @@ def _limit(laplace: Laplace, point: Point, shift: Floats, sd: Floats) -> Ints:
     limited = np.sort(large[skewed])
     shift[limited] = np.clip(shift[limited], -sd[limited], sd[limited])
     return limited
+
+
+def mode_moves(laplace: Laplace, optimum: Optimum, steps: Floats) -> Floats:
+    """How the mode's coordinates move, for each row of small steps in theta from the optimum."""
+    factor, theta = (
+        laplace.restore(optimum.theta, optimum.mode).factor,
+        optimum.theta + np.vstack([0 * steps[:1], steps]),
+    )
+    pulls = laplace.gradients(np.tile(optimum.mode, (len(theta), 1)), theta, in_theta=False)[1]
+    return -factor.correlate(factor.whiten(pulls[1:] - pulls[0]))
