@@ -53,5 +53,5 @@ def tied_coefficients(mode: Mode, moments: Moments) -> list[str]:
     worst = max(tied, key=ratio.__getitem__)
     return [
         f"{problem.latent_names[worst]} moves with the hyperparameters, which are held fixed, so its sd is about "
-        f"{ratio[worst]:.2g} times too small ({len(tied)} such coefficients in all). Use LaplaceImportance or Auto."
+        f"{ratio[worst]:.2g} times too small ({len(tied)} in all). Use LaplaceImportance or Auto."
     ]

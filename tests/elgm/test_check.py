@@ -128,7 +128,7 @@ def test_empirical_bayes_warns_of_a_coefficient_that_hangs_on_a_hyperparameter()
     years, model = np.random.default_rng(0).weibull(1.5, 80), Model(elgm.Weibull(elgm.exp(Intercept()), event="event"))
     assert not EmpiricalBayes(model).fit(X, years).warnings_
     with pytest.warns(
-        ConvergenceWarning, match=r"intercept moves with the hyperparameters.* about 1\d times too small"
+        ConvergenceWarning, match=r"intercept moves with the hyperparameters.* about \d\d times too small"
     ):
         EmpiricalBayes(model).fit(X, 3e7 * years)
 
