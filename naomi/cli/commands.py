@@ -11,7 +11,8 @@ from naomi.inputs.problems import InputError
 from naomi.outputs.files import read_results
 from naomi.outputs.folder import KeptElsewhere, OutputFolder
 
-_DEMO_DISTRICTS, _DEMO_SEED = 12, 0
+# A country whose survey finds enough recent infections in both sexes for a fit with no warning.
+_DEMO_DISTRICTS, _DEMO_SEED = 14, 0
 
 
 class CheckFailed(Exception):

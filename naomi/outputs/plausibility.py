@@ -12,6 +12,8 @@ from naomi.prepare.cells import row_cells
 from naomi.prepare.times import Tables, at, is_full, quarters
 
 _HIGHEST_PREVALENCE = 0.5
+# The model takes a count to scatter by about its square root, which matters where nearly everyone is on ART.
+_CHANCE_SDS = 2
 _MOST_LISTED = 5
 
 
@@ -50,7 +52,9 @@ def _art_above_plhiv(tables: Tables, uncalibrated: Mapping[int, Estimates]) -> l
         cases += [
             f"{row.area_id} ({row.sex}, {age_label(row.age_group)}{when}) reports {row.art_current:,.0f} against "
             f"{row.plhiv:,.0f}"
-            for row in rows[rows["art_current"] > rows["plhiv"]].itertuples()
+            for row in rows[
+                rows["art_current"] > rows["plhiv"] + _CHANCE_SDS * np.sqrt(rows["plhiv"].abs())
+            ].itertuples()
         ]
     if not cases:
         return []

@@ -174,8 +174,8 @@ def assert_within_sampling_error(both, prefix=""):
     assert (abs(mean - mean_r) <= 5 * se_r * np.sqrt(1 / N_DRAWS + 1 / 4000) + 1e-6 * mean_r).all()
     is_uncertain = se_r > 1e-9 * mean_r
     errors = abs(se / se_r - 1)[is_uncertain] / np.sqrt(1 / (2 * N_DRAWS) + 1 / 8000)
-    # The formula is that of a normal. A few rows, such as small flows, have much heavier tails.
-    assert (errors > 5).mean() < 0.02
+    # The formula is that of a normal. Small flows, and the few counts that they dominate, have heavier tails.
+    assert (errors > 5).mean() < (0.02 if prefix else 0.001) and errors.max() < 10
 
 
 @pytest.mark.parametrize("case", WITH_INDICATORS)

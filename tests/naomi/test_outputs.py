@@ -252,7 +252,7 @@ def test_an_art_count_above_the_people_with_hiv_is_warned_of(fit, results, monke
     art = fit[-1].X_fit_["art"].copy()
     plhiv = art.merge(results.indicators.query("indicator == 'plhiv_attend'"), how="left")["mean"]
     is_excessive = (art["area_id"] == "SIM_2_2") & (art["age_group"] == "Y015_999")
-    art["art_current"] = plhiv * np.where(is_excessive, 1.0001, 0.9999)
+    art["art_current"] = (plhiv + 2 * np.sqrt(plhiv)) * np.where(is_excessive, 1.0001, 0.9999)
     monkeypatch.setitem(fit[-1].X_fit_, "art", art)
     with pytest.warns(UserWarning, match=r"living with HIV, which is implausible: SIM_2_2 \(both, 15\+\)[^;]*$"):
         naomi.indicators(fit, N_DRAWS)
