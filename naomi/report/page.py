@@ -35,7 +35,7 @@ _HEADLINES = [
     ("infections", "incidence"),
 ]
 _AMONG_ADULTS = ("prevalence", "incidence")
-_MOST_HEADLINE_AREAS, _MOST_CONCERNS_AT_THE_TOP = 6, 5
+_MOST_HEADLINE_AREAS, _MOST_CONCERNS_AT_THE_TOP = 6, 4
 
 
 def render_report(results: Results, areas: pd.DataFrame | None = None, language: str = "en") -> str:

@@ -1,6 +1,7 @@
 // Building the page. Users' text only ever enters it as text nodes.
 
 const byId = (id) => document.getElementById(id);
+const isNarrow = () => matchMedia("screen and (max-width: 700px)").matches;
 
 function fill(node, attributes, children) {
   for (const name in attributes) node.setAttribute(name, attributes[name]);

@@ -39,5 +39,5 @@ addEventListener("resize", () => {
   resizing = setTimeout(fitToWindow, 150);
 });
 // Paper cannot be clicked.
-addEventListener("beforeprint", () => document.querySelectorAll("#about details").forEach((details) => (details.open = true)));
+addEventListener("beforeprint", () => document.querySelectorAll("#verdict details, #about details").forEach((details) => (details.open = true)));
 fitToWindow();

@@ -10,7 +10,8 @@ const RAMPS = {
   flows: ["#eff3ff", "#c6dbef", "#9ecae1", "#6baed6", "#4292c6", "#2171b5"],
 };
 const COUNT_KINDS = { plhiv: "plhiv", art_current_residents: "treated", untreated_plhiv_num: "untreated", infections: "infected" };
-const [NO_VALUE, LAND, TALLEST_MAP] = ["#ffffff", "#f1f3f5", 430];
+const [NO_VALUE, LAND] = ["#ffffff", "#f1f3f5"];
+const tallestMap = () => (isNarrow() ? 370 : 430);
 const SHAPES = new Map(data.districts.map((area, i) => [area, data.map.districts[i]]));
 
 const classOf = (value, breaks) => breaks.filter((limit) => value >= limit).length;
@@ -29,7 +30,7 @@ function mapView(width) {
   const [right, bottom] = [2, 3].map((side) => Math.max(...boxes.map((own) => own[side])));
   const pad = 0.03 * Math.max(right - left, bottom - top, 1);
   const [across, down] = [right - left + 2 * pad, bottom - top + 2 * pad];
-  const unit = Math.max(across / width, down / TALLEST_MAP);
+  const unit = Math.max(across / width, down / tallestMap());
   const frame = [(left + right - unit * width) / 2, top - pad, unit * width, down];
   const isSeen = ([x0, y0, x1, y1]) => x1 > frame[0] && x0 < frame[0] + frame[2] && y1 > frame[1] && y0 < frame[1] + down;
   const around = data.districts.filter((area) => !isWithin(area, scope()) && isSeen(SHAPES.get(area).box));
@@ -69,8 +70,8 @@ function classBreaks(values) {
 function shadedMap(view, values, palette, unit, describe, partAtZero = false) {
   const breaks = classBreaks(values);
   // An open end class must not hide that some values lie on the other side of 0.
-  if (partAtZero && breaks[0] > 0 && values.some((value) => value < 0)) breaks[0] = 0;
-  if (partAtZero && breaks.at(-1) < 0 && values.some((value) => value >= 0)) breaks[breaks.length - 1] = 0;
+  if (partAtZero && breaks[0] > 0 && values.some((value) => value < 0)) breaks.unshift(0);
+  if (partAtZero && breaks.at(-1) < 0 && values.some((value) => value >= 0)) breaks.push(0);
   const colours = palette(breaks);
   const chart = districtMap(view, values.map((value) => (value === null ? NO_VALUE : colours[classOf(value, breaks)])), describe);
   const step = Math.min(view.width, 300) / colours.length;

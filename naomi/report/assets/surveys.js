@@ -3,7 +3,7 @@
 const CROWDED = 150;
 const PAIR_COLUMNS = ["data", "data_lower", "data_upper", "model", "model_lower", "model_upper"];
 const SURVEY_COLUMNS = [...AREA_COLUMNS, "survey_id", "indicator", "sex", "age_group", ...PAIR_COLUMNS, "pooled"];
-const POOLED = _("Where the survey file has no row for a point, its fitted rows are pooled by sample size, which may differ from the published estimate.");
+const POOLED = _("Where the survey file has no row for a point, its fitted rows are pooled by sample size, which may differ from the published estimate. The model's interval is then too wide.");
 
 const asPair = (numbers) => ({ numbers, observed: numbers.slice(0, 3), fitted: numbers.slice(3, 6), isMarked: numbers[6] === 1 });
 const hasData = ({ observed }) => observed[0] !== null;

@@ -4,7 +4,6 @@ const TABLE_INDICATORS = [
   ...["population", "plhiv", "prevalence", "aware_plhiv_num", "aware_plhiv_prop", "art_current_residents"],
   ...["art_coverage", "untreated_plhiv_num", "infections", "incidence"],
 ];
-const isNarrow = () => matchMedia("screen and (max-width: 700px)").matches;
 const firstRows = () => (isNarrow() ? 8 : 60);
 const listing = { sortedBy: "", ascending: true, length: firstRows() };
 const compareNames = new Intl.Collator(data.language.code, { numeric: true }).compare;
@@ -62,7 +61,7 @@ function sortBy(key) {
 
 function sortableHeading({ key, title, who }) {
   const button = html("button", { type: "button", "data-key": key }, title);
-  const heading = html("th", { scope: "col", class: key === "name" ? "text" : "" }, button, who ? html("small", {}, who) : "");
+  const heading = html("th", { scope: "col", class: key === "name" ? "text" : "", "data-title": title }, button, who ? html("small", {}, who) : "");
   if (key === listing.sortedBy) heading.setAttribute("aria-sort", listing.ascending ? "ascending" : "descending");
   heading.addEventListener("click", () => {
     sortBy(key);
@@ -71,11 +70,18 @@ function sortableHeading({ key, title, who }) {
   return heading;
 }
 
+/** A phone has no headings to click. */
+function offerOrders(columns) {
+  const orders = columns.flatMap(({ key, title }) => ["▼", "▲"].map((way) => html("option", { value: `${key} ${way}` }, `${way} ${title}`)));
+  byId("table-sort").replaceChildren(html("option", { value: " ▲" }, "–"), ...orders);
+  byId("table-sort").value = `${listing.sortedBy} ${listing.ascending ? "▲" : "▼"}`;
+}
+
 function areaRow(area, columns) {
   const { name, level, parent } = data.areas[area];
   const heading = html("th", { scope: "row", class: "text" }, html("span", {}, name), html("small", {}, joined(level, parent !== null && nameOf(parent))));
-  // A phone shows no headings, so each cell names itself, and its people where they are not the table's.
-  const caption = ({ title, who }) => (who === whoOf("population") ? title : `${title} (${who})`);
+  // A phone shows no headings, so each cell names itself, and its usual ages where they are not all ages.
+  const caption = ({ title, who }) => (who === whoOf("population") ? title : `${title} (15-49)`);
   const cells = columns.map((column) => html("td", { "data-title": caption(column) }, ...column.cell(area)));
   return html("tr", { class: DISTRICTS.has(area) ? "" : "larger" }, heading, ...cells);
 }
@@ -85,8 +91,7 @@ function drawTable(length = listing.length) {
   const [areas, table, all] = [listedAreas(columns), byId("area-table"), [{ key: "name", title: _("Area") }, ...columns]];
   table.tHead.rows[0].replaceChildren(...all.map(sortableHeading));
   table.tBodies[0].replaceChildren(...areas.slice(0, length).map((area) => areaRow(area, columns)));
-  byId("table-sort").replaceChildren(...[{ key: "", title: "–" }, ...all].map(({ key, title }) => html("option", { value: key }, title)));
-  byId("table-sort").value = listing.sortedBy;
+  offerOrders(all);
   const counts = { some: whole(Math.min(length, areas.length)), all: whole(areas.length) };
   byId("table-count").textContent = joined(choice.time.choice, whoOf("population"), say(_("Rows shown: {some} of {all}"), counts));
   byId("table-more").hidden = length >= areas.length;
@@ -105,7 +110,11 @@ function areaTableRows() {
 byId("table-level").append(...[...new Set(data.areas.map(({ level }) => level))].map((level) => html("option", { value: level }, level)));
 for (const id of ["table-level", ...Object.keys(TARGETS).map((name) => `threshold-${name}`)]) byId(id).addEventListener("change", () => drawTable());
 byId("table-filter").addEventListener("input", () => drawTable());
-byId("table-sort").addEventListener("change", (event) => sortBy(event.target.value));
+byId("table-sort").addEventListener("change", (event) => {
+  const [sortedBy, way] = event.target.value.split(" ");
+  Object.assign(listing, { sortedBy, ascending: way === "▲" });
+  drawTable();
+});
 byId("table-more").addEventListener("click", () => drawTable((listing.length *= 5)));
 byId("table-downloads").append(downloads(_("Every area"), { CSV: () => asCsv(areaTableRows()) }));
 addEventListener("beforeprint", () => drawTable(Infinity));

@@ -5,7 +5,7 @@ const GOOD = ["#d1e5f0", "#a9d0e6", "#74add1", "#4393c3", "#2166ac", "#053061"];
 const BAD_TO_GOOD = ["#b35806", "#fdb863", "#e6e6e6", "#92c5de", "#2166ac"];
 const CHANCE_BREAKS = [0.1, 0.3, 0.7, 0.9];
 const CHANCE_WORDS = [_("Very unlikely"), _("Unlikely"), _("Unclear"), _("Likely"), _("Very likely")];
-const LARGEST_GAPS = 15;
+const [LARGEST_GAPS, ONE_COLOUR] = [15, 0.9];
 const TARGET_NAMES = { art_coverage: { 0.81: _("90-90 target"), 0.9025: _("95-95 target") }, incidence: {} };
 
 const TARGETS = {
@@ -78,21 +78,44 @@ function gapMap(indicator, view) {
   return shadedMap(view, gaps, palette, _("% points above (+) or below (−)"), targetTip(indicator), true);
 }
 
-/** The count of districts in each class of chance, under their map if they are not all in one. */
+const chanceClasses = (indicator, areas, k) => areas.map((area) => classOf(chanceAbove(indicator, area, k), CHANCE_BREAKS));
+const tallies = (classes) => range(5).map((k) => classes.filter((found) => found === k).length);
+
+/** A bar for each threshold, which shows at a glance which of them divide the districts. */
+function thresholdBars(indicator, view, colours) {
+  const chart = fill(newChart(), {}, [label(0, 12, _("Districts by their chance, at each threshold"), "start")]);
+  const left = 10 + highest(data.thresholds[indicator].map((threshold) => textWidth(exactPercent(threshold), 13)));
+  data.thresholds[indicator].forEach((threshold, k) => {
+    const [y, counts] = [24 + 30 * k, tallies(chanceClasses(indicator, view.inside, k))];
+    chart.append(label(left - 8, y + 15, exactPercent(threshold), "end", threshold === thresholdOf(indicator) ? "strong" : ""));
+    let x = left;
+    for (const c of range(5).reverse()) {
+      const length = ((view.width - left) * counts[c]) / view.inside.length;
+      const piece = fill(box(x, y, length, 22, ""), { fill: colours[c] }, []);
+      chart.append(withTip(piece, () => [CHANCE_WORDS[c], labelled(_("Districts"), whole(counts[c]))]));
+      x += length;
+    }
+  });
+  return [chart, 28 + 30 * data.thresholds[indicator].length];
+}
+
+/** The count of districts in each class of chance, under their map unless that would be nearly all one colour. */
 function chanceChart(indicator, view) {
   const colours = TARGETS[indicator].isGood ? BAD_TO_GOOD : [...BAD_TO_GOOD].reverse();
-  const classes = view.inside.map((area) => classOf(chanceAbove(indicator, area), CHANCE_BREAKS));
-  const isMapped = new Set(classes).size > 1;
-  const chart = isMapped ? districtMap(view, classes.map((k) => colours[k]), targetTip(indicator)) : newChart();
-  const [top, limits] = [isMapped ? view.height + 4 : 4, [0, ...CHANCE_BREAKS, 1]];
+  const classes = chanceClasses(indicator, view.inside);
+  const [counts, limits] = [tallies(classes), [0, ...CHANCE_BREAKS, 1]];
+  const [chart, top] = highest(counts) > ONE_COLOUR * classes.length
+    ? thresholdBars(indicator, view, colours)
+    : [districtMap(view, classes.map((k) => colours[k]), targetTip(indicator)), view.height + 4];
+  chart.append(label(0, top + 11, withThreshold(_("Chance of being above {threshold}"), indicator), "start", "small"));
   chart.append(label(view.width, top + 11, _("Districts"), "end", "small"));
   for (const k of range(5).reverse()) {
-    const y = top + 27 + 17 * (4 - k);
+    const y = top + 28 + 17 * (4 - k);
     const meaning = `${CHANCE_WORDS[k]} (${interval([null, limits[k], limits[k + 1]], wholePercent)})`;
     chart.append(fill(box(0, y - 10, 18, 12, "step"), { fill: colours[k] }, []), label(24, y, meaning, "start"));
-    chart.append(label(view.width, y, whole(classes.filter((found) => found === k).length), "end", "strong tally"));
+    chart.append(label(view.width, y, whole(counts[k]), "end", "strong tally"));
   }
-  return finished(chart, view.width, top + 100);
+  return finished(chart, view.width, top + 101);
 }
 
 function gapBars(gaps, width, tip) {
