@@ -53,9 +53,12 @@ class Outcome:
             write_results(self.results, folder)
             self.save(folder / SAVED_FIT)
             if with_report:
-                from naomi.report.files import write_report
+                from naomi.report.files import NotMade, write_report
 
-                write_report(self.results, folder, language)
+                try:
+                    write_report(self.results, folder, language)
+                except NotMade as error:  # That is no reason to lose the fit.
+                    print(f"naomi: note: {error}", file=sys.stderr)
 
 
 def fit_case(arguments: Namespace, prepared: Prepared) -> Outcome:

@@ -1,29 +1,33 @@
 """The report's three files: writing them with a fit, and again in a folder that has one."""
 
 import shutil
+import tempfile
+from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
 
 from naomi.outputs.files import read_results
 from naomi.outputs.folder import OutputError, file_digest, sealed_record, write_record
-from naomi.outputs.results import Results
+from naomi.outputs.results import Record, Results
 from naomi.outputs.staging import flush, staging_in
 from naomi.report.figures import main_figures
 from naomi.report.geopackage import write_geopackage
 from naomi.report.language import Language
 from naomi.report.page import render_page
-from naomi.report.workbook import workbook
+from naomi.report.workbook import write_workbook
 
 FILES = PAGE, WORKBOOK, GEOPACKAGE = "report.html", "results.xlsx", "results.gpkg"
 _RECORD = "fit.json"
 
 
+class NotMade(OutputError):
+    """The workbook or the GeoPackage could not be made, through no fault of the output folder."""
+
+
 def write_report(results: Results, folder: Path, language: str) -> None:
-    """Write the page, the workbook and the GeoPackage into a folder that does not have them."""
-    figures, words = main_figures(results), Language(language)
-    (folder / PAGE).write_text(render_page(figures, words), encoding="utf-8", newline="\n")
-    (folder / WORKBOOK).write_bytes(workbook(figures, words))
-    write_geopackage(figures, words, folder / GEOPACKAGE)
+    """Write the page, the workbook and the GeoPackage into a folder. After `NotMade`, the page is there."""
+    for name, content in _contents(results, Language(language)):
+        (folder / name).write_bytes(content)
 
 
 def rewrite_report(folder: Path, language: str) -> list[Path]:
@@ -31,38 +35,49 @@ def rewrite_report(folder: Path, language: str) -> list[Path]:
     results, record = read_results(folder), sealed_record(folder / _RECORD)
     if record is None:
         raise OutputError(f"{folder / _RECORD} has been changed. Restore it from a copy, or run `naomi fit` again.")
-    kept: list[Path] = []
+    if (folder / f"{GEOPACKAGE}-wal").exists():
+        raise OutputError(f"{folder / GEOPACKAGE} is open for editing, as in QGIS. Close it, and try again.")
+    contents = dict(_contents(results, Language(language)))
     try:
         with staging_in(folder) as staging:
-            write_report(results, staging, language)
-            for name in FILES:
-                kept += _keep_if_changed(folder / name, record["files"].get(name))
-                record["files"][name] = file_digest(staging / name)
-                # The record follows each file at once, so that it is true if the next cannot be replaced.
-                write_record(record, staging / _RECORD)
-                _replace(staging, folder, [name, _RECORD])
+            for name, content in contents.items():
+                (staging / name).write_bytes(content)
+                flush(staging / name)
+            return [copy for name in contents for copy in _replace(name, staging, folder, record)]
     except OSError as error:
         name = Path(error.filename2).name if error.filename2 else "the report"
         raise OutputError(
             f"Cannot write {name} in {folder}: {error.strerror or error}. No file there is half-written. If one is "
             "open in another program, such as Excel or QGIS, close it and try again."
         ) from error
-    return kept
 
 
-def _keep_if_changed(path: Path, digest: str | None) -> list[Path]:
-    if path.with_name(f"{path.name}-wal").exists():
-        raise OutputError(f"{path} is open for editing, as in QGIS. Close it, and try again.")
-    if not path.is_file() or file_digest(path) == digest:
-        return []
-    names = (path.with_stem(f"{path.stem}-edited-{number}") for number in count(1))
-    copy = next(name for name in names if not name.exists())
-    shutil.copy2(path, copy)
-    return [copy]
+def _contents(results: Results, language: Language) -> Iterator[tuple[str, bytes]]:
+    figures = main_figures(results)
+    yield PAGE, render_page(figures, language).encode()
+    for name, write in (WORKBOOK, write_workbook), (GEOPACKAGE, write_geopackage):
+        try:
+            # A GeoPackage is a database, which needs locks that a shared drive may refuse.
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+                write(figures, language, Path(scratch, name))
+                content = Path(scratch, name).read_bytes()
+        except OSError as error:
+            raise NotMade(
+                f"{name} could not be made in the folder for temporary files: {error.strerror or error}. Make room "
+                "there or set TMPDIR to another, and run `naomi report` on the results."
+            ) from error
+        yield name, content
 
 
-def _replace(staging: Path, folder: Path, names: list[str]) -> None:
-    for name in names:
-        flush(staging / name)
-    for name in names:
-        (staging / name).replace(folder / name)
+def _replace(name: str, staging: Path, folder: Path, record: Record) -> list[Path]:
+    """The record follows each file at once, so that it is true even if the next cannot be replaced."""
+    path, copies = folder / name, []
+    if path.is_file() and file_digest(path) != record["files"].get(name):
+        names = (path.with_stem(f"{path.stem}-edited-{number}") for number in count(1))
+        copies.append(Path(shutil.copyfile(path, next(name for name in names if not name.exists()))))
+    record["files"][name] = file_digest(staging / name)
+    write_record(record, staging / _RECORD)
+    flush(staging / _RECORD)
+    (staging / name).replace(path)
+    (staging / _RECORD).replace(folder / _RECORD)
+    return copies

@@ -18,7 +18,7 @@ from naomi.report.language import Language
 
 _TEXT_COLUMNS = ("area_id", "area_name", "area_level_label", "parent_area_id")
 _ENDINGS = ("", "_lower", "_upper")
-# A fixed date, so that the same results give the same file. The caller flushes it, once.
+# A fixed date, so that the same results give the same file. The file is a scratch copy, and needs no flushing.
 _SETTINGS = {"OGR_CURRENT_DATE": "2000-01-01T00:00:00.000Z", "OGR_SQLITE_SYNCHRONOUS": "OFF"}
 
 
@@ -96,6 +96,6 @@ def _writing() -> Iterator[None]:
             warnings.filterwarnings("ignore", "'crs' was not provided")  # Nor did the user's map give one.
             yield
     except (DataSourceError, DataLayerError) as error:
-        raise OSError(f"the GeoPackage could not be written ({error})") from error
+        raise OSError(str(error)) from error
     finally:
         pyogrio.set_gdal_config_options(before)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from io import BytesIO
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xlsxwriter
+from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.format import Format
 from xlsxwriter.worksheet import Worksheet
 
@@ -34,20 +35,22 @@ class Column(NamedTuple):
     style: str = _TEXT
 
 
-def workbook(figures: Figures, language: Language) -> bytes:
+def write_workbook(figures: Figures, language: Language, path: Path) -> None:
     """A sheet about the fit, one of estimates for each time, one by age and sex, and one of ART flows."""
-    file = BytesIO()
     # Rows go to temporary files as they are made, or a large country would hold a million cells in memory.
-    with xlsxwriter.Workbook(file, {"constant_memory": True}) as book:
-        book.set_properties({"created": _CREATED})
-        _write_summary(book, language.fill("About"), about.summary_rows(figures, language))
-        for moment in figures.moments:
-            name = language.format_field(moment.quarter, "quarter")
-            _write_table(book, name, list(_estimates(figures, moment, language)))
-        _write_table(book, language.fill("Age and sex"), list(_by_age(figures, language)))
-        if not why_no_flows(figures.results.tables):
-            _write_table(book, language.fill("Travel for ART"), list(_flows(figures, language)))
-    return file.getvalue()
+    book = xlsxwriter.Workbook(str(path), {"constant_memory": True, "tmpdir": str(path.parent)})
+    book.set_properties({"created": _CREATED})
+    _write_summary(book, language.fill("About"), about.summary_rows(figures, language))
+    for moment in figures.moments:
+        name = language.format_field(moment.quarter, "quarter")
+        _write_table(book, name, list(_estimates(figures, moment, language)))
+    _write_table(book, language.fill("Age and sex"), list(_by_age(figures, language)))
+    if not why_no_flows(figures.results.tables):
+        _write_table(book, language.fill("Travel for ART"), list(_flows(figures, language)))
+    try:
+        book.close()
+    except FileCreateError as error:
+        raise OSError(str(error)) from error
 
 
 def _area_columns(figures: Figures, moment: Moment, language: Language, repeats: int) -> Iterator[Column]:

@@ -1,6 +1,6 @@
 """The report's size, and its time to write and to open: ``python -m tests.benchmarks.report [DIR]``.
 
-With no folder from `naomi fit`, it simulates 774 districts and fits the full model by empirical Bayes, which takes minutes.
+With no folder from `naomi fit`, it simulates 774 districts and fits the full model by `eb`, which takes minutes.
 """
 
 import sys
@@ -16,7 +16,7 @@ from naomi.report.files import GEOPACKAGE, PAGE, WORKBOOK
 from naomi.report.geopackage import write_geopackage
 from naomi.report.language import Language
 from naomi.report.page import render_page
-from naomi.report.workbook import workbook
+from naomi.report.workbook import write_workbook
 from tests.benchmarks.measure import run_command
 from tests.browser import Page, start_chromium
 
@@ -37,7 +37,7 @@ def write_files(folder, scratch):
     print(f"{len(results.tables['districts'])} districts, {len(figures.moments)} times. Picking the figures: {took}")
     writers = {
         PAGE: lambda path: path.write_text(render_page(figures, language), encoding="utf-8"),
-        WORKBOOK: lambda path: path.write_bytes(workbook(figures, language)),
+        WORKBOOK: lambda path: write_workbook(figures, language, path),
         GEOPACKAGE: lambda path: write_geopackage(figures, language, path),
     }
     for name, write in writers.items():

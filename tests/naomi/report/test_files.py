@@ -131,6 +131,18 @@ def test_a_failure_leaves_the_folder_as_it_was(copy, monkeypatch, fault):
     assert contents(copy) == before
 
 
+def test_a_fit_is_not_lost_to_its_geopackage(folder, tmp_path, monkeypatch, capsys):
+    def fail(*arguments, **options):
+        raise pyogrio.errors.DataSourceError("database or disk is full")
+
+    monkeypatch.setattr(pyogrio.raw, "write", fail)
+    case, out = folder.parent / "inputs" / "case.toml", tmp_path / "out"
+    assert main(["calibrate", str(folder), str(case), "--out", str(out), "--language", "pt"]) == 0
+    assert set(contents(out)) == set(contents(folder)) - {"results.gpkg"}
+    assert '<html lang="pt">' in (out / "report.html").read_text(encoding="utf-8")
+    assert_mentions(capsys.readouterr().err, "results.gpkg could not be made", "disk is full", "naomi report")
+
+
 def test_a_workbook_that_is_open_in_excel_is_named(copy, monkeypatch, capsys):
     replace = Path.replace
 
