@@ -10,21 +10,25 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from elgm.engine.tracing.autograd_rules import call_traced
-from elgm.engine.tracing.traced import Numeric, Traced
+from elgm.engine.tracing.traced import Numeric, Traced, common_shape
 from elgm.labels import locate
 from elgm.tables import Table, Tables, refuse
 from elgm.validation import brief, is_number
 
 Keys = Hashable | Sequence[Hashable] | Mapping[Hashable, Hashable]
+_Codes = tuple[np.ndarray, np.ndarray, int]
+KeyCodes = dict[Hashable, _Codes]  # For tables that have been matched already.
+_LONG_CHAIN = 24
 
 
 class Scope(Protocol):
     """What an expression needs from the model that evaluates it."""
 
     tables: Tables
+    key_codes: KeyCodes
 
     def evaluate(self, expression: "Expression", table: str | None) -> Traced: ...
 
@@ -38,6 +42,7 @@ class Expression:
 
     __pandas_priority__ = 5000  # A Series then defers to the operators below, which say to name a column.
     _precedence = 9
+    _depth = 0
 
     def sum(self, over: str | None = None, by: Keys = ()) -> "Expression":
         """For each row, the sum over the rows of table `over` that match it in the columns `by`.
@@ -80,13 +85,13 @@ class Expression:
         return Operation(symbols[0], *inputs) if symbols else Call(ufunc, *inputs)
 
     def __add__(self, other: "Term") -> "Expression":
-        return Operation("+", self, other)
+        return _add(self, as_expression(other))
 
     def __radd__(self, other: "Term") -> "Expression":
         return self if type(other) is int and other == 0 else Operation("+", other, self)
 
     def __sub__(self, other: "Term") -> "Expression":
-        return Operation("-", self, other)
+        return _add(self, -as_expression(other)) if self._depth > _LONG_CHAIN else Operation("-", self, other)
 
     def __rsub__(self, other: "Term") -> "Expression":
         return Operation("-", other, self)
@@ -196,6 +201,7 @@ class Call(Composite):
     def __init__(self, function: Callable[..., Numeric], *arguments: Term) -> None:
         self.function = function
         self.arguments = [as_expression(argument) for argument in arguments]
+        self._depth = 1 + max((argument._depth for argument in self.arguments), default=0)
 
     def __bool__(self) -> bool:
         if self.function in (np.less, np.less_equal, np.greater, np.greater_equal):
@@ -210,7 +216,7 @@ class Call(Composite):
     def _evaluate(self, scope: Scope, table: str | None) -> Traced:
         arguments = [scope.evaluate(argument, table) for argument in self.arguments]
         result = scope.constant(call_traced(self.function, *arguments))
-        shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
+        shape = common_shape(arguments)
         if result.shape != shape:
             raise ValueError(
                 f"{self!r:.200} must return one value for each row, with shape {shape}, not {result.shape}. "
@@ -237,6 +243,18 @@ class Operation(Call):
         return f"{first} {self.symbol} {_bracket(right, show, self._precedence + (self.symbol in '-/'))}"
 
 
+def _add(left: Expression, right: Expression) -> Expression:
+    """A long sum is regrouped as it grows, in the same order, so that nothing has to recurse once for each term."""
+    deeper = max(left, right, key=lambda operand: operand._depth)
+    if deeper._depth > _LONG_CHAIN and isinstance(deeper, Operation) and deeper.symbol == "+":
+        first, second = deeper.arguments
+        if deeper is left and max(second._depth, right._depth) < first._depth:
+            return Operation("+", first, _add(second, right))
+        if deeper is right and max(left._depth, first._depth) < second._depth:
+            return Operation("+", _add(left, first), second)
+    return Operation("+", left, right)
+
+
 def _bracket(expression: Expression, show: Callable[[Expression], str], precedence: int) -> str:
     text = show(expression)
     return f"({text})" if expression._precedence < precedence and " " in text else text
@@ -255,7 +273,7 @@ class Lookup(Composite):
     def _evaluate(self, scope: Scope, table: str | None) -> Traced:
         [(operand, source)] = self._operands(table)
         here, there = scope.tables[table], scope.tables[source]
-        wanted, offered, n_keys = _key_codes(here, there, self.by)
+        wanted, offered, n_keys = _known_codes(scope, table, source, self.by)
         matches = np.bincount(offered, minlength=n_keys)[wanted]
         if len(here) and (matches.min() == 0 or (self.kind == "take" and matches.max() > 1)):
             columns = list(_key_pairs(self.by))
@@ -268,7 +286,7 @@ class Lookup(Composite):
             row_of_key = np.zeros(n_keys, dtype=np.int64)
             row_of_key[offered] = np.arange(len(there))
             return values[row_of_key[wanted]]
-        return _group_totals(values, offered, n_keys)[wanted]
+        return values.totals(offered, n_keys)[wanted]
 
     def _describe(self, show: Callable[[Expression], str]) -> str:
         source = "" if self.source is None else f"{self.source!r}, "
@@ -285,11 +303,11 @@ class Softmax(Composite):
 
     def _evaluate(self, scope: Scope, table: str | None) -> Traced:
         here = scope.tables[table]
-        group, _, n_groups = _key_codes(here, here, self.by)
+        group, _, n_groups = _known_codes(scope, table, table, self.by)
         score = scope.evaluate(self.operand, table).broadcast_to((len(here),))
         # Scores relative to each group's first keep exp in range when they are all large.
         weight = np.exp(score - score[np.unique(group, return_index=True)[1][group]])
-        return weight / _group_totals(weight, group, n_groups)[group]
+        return weight / weight.totals(group, n_groups)[group]
 
     def _describe(self, show: Callable[[Expression], str]) -> str:
         return f"softmax({show(self.operand)}, by={self.by!r})"
@@ -315,7 +333,14 @@ def _key_pairs(by: Keys) -> dict[Hashable, Hashable]:
     return {column: column for column in (by if isinstance(by, list | tuple) else [by])}
 
 
-def _key_codes(here: Table, there: Table, by: Keys) -> tuple[np.ndarray, np.ndarray, int]:
+def _known_codes(scope: Scope, table: str | None, source: str | None, by: Keys) -> _Codes:
+    key = table, source, tuple(_key_pairs(by).items())
+    if key not in scope.key_codes:
+        scope.key_codes[key] = _key_codes(scope.tables[table], scope.tables[source], by)
+    return scope.key_codes[key]
+
+
+def _key_codes(here: Table, there: Table, by: Keys) -> _Codes:
     """Number the keys of both tables alike."""
     code, n_keys = np.zeros(len(here) + len(there), dtype=np.int64), 1
     for own, other in _key_pairs(by).items():
@@ -331,11 +356,6 @@ def _side_by_side(wanted: pd.Series, offered: pd.Series, source: str) -> np.ndar
         return np.concatenate([wanted.to_numpy(), offered.to_numpy()])
     codes, keys = pd.factorize(offered)
     return np.concatenate([locate(keys, wanted, source), codes])
-
-
-def _group_totals(values: Traced, group: np.ndarray, n_groups: int) -> Traced:
-    entries = (np.ones(len(group)), (group, np.arange(len(group))))
-    return values.mix(sparse.csr_array(entries, shape=(n_groups, len(group))))
 
 
 def apply(function: Callable[..., Numeric], *arguments: Term) -> Expression:

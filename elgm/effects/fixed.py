@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import autograd.numpy as anp
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from elgm.covariates import Covariate, Design, coefficient_units, column_list, column_name, side_by_side
 from elgm.effects.base import Latent
@@ -84,7 +83,7 @@ class Intercept(Fixed):
         return [name]
 
     def _design(self, layout: Layout, table: Table) -> Design:
-        return sparse.csr_array(np.ones((len(table), 1)))
+        return np.broadcast_to(1.0, (len(table), 1))
 
 
 class Linear(Fixed):

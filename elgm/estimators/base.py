@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Self
+from typing import Self, overload
 
 import numpy as np
 import pandas as pd
@@ -149,10 +149,26 @@ class Estimator(Predictor, RegressorMixin, BaseEstimator):
             warnings.warn(check.verdict, ConvergenceWarning, stacklevel=2)
         return check
 
-    def evaluate(self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Data | None = None) -> Floats:
-        """A named expression at each row of `draws`, in each row of its table. `X` defaults to the training data."""
+    @overload
+    def evaluate(self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Data | None = None) -> Floats: ...
+
+    @overload
+    def evaluate(
+        self, draws: pd.DataFrame | pd.Series, name: list[str], X: Data | None = None
+    ) -> dict[str, Floats]: ...
+
+    def evaluate(
+        self, draws: pd.DataFrame | pd.Series, name: str | list[str] | None = None, X: Data | None = None
+    ) -> Floats | dict[str, Floats]:
+        """A named expression at each row of `draws`, in each row of its table. `X` defaults to the training data.
+
+        A list of names gives a dict. Their common terms are then computed once, and they share any new levels' draws.
+        """
         check_is_fitted(self)
-        return self.posterior_.evaluate(draws, name, None if X is None else self._new_tables(X))
+        tables = None if X is None else self._new_tables(X)
+        if isinstance(name, list | tuple):
+            return self.posterior_.evaluate_together(draws, name, tables)
+        return self.posterior_.evaluate(draws, name, tables)
 
     def set_params(self, **params: object) -> Self:
         """As in scikit-learn. `n_jobs` also applies to what a finished fit computes from now on."""

@@ -1,7 +1,7 @@
 """Values of a bound model's expressions at given parameters, on the training data or on new data."""
 
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -59,6 +59,18 @@ class Evaluator:
         placed = binding.structure.output(name)
         what = "the mean" if name is None else f"the expression {name!r}"
         return cls(binding, tables, [placed], lambda own: {"value": own.rows(placed, what)}, tracer, without)
+
+    @classmethod
+    def of_expressions(
+        cls, binding: Binding, tables: Tables, names: Sequence[str], tracer: Tracer | None = None
+    ) -> "Evaluator":
+        """Named expressions, under their names. What they have in common is computed once."""
+        placed = {name: binding.structure.output(name) for name in names}
+
+        def outputs(own: Tracer) -> dict[str, Traced]:
+            return {name: own.rows(one, f"the expression {name!r}") for name, one in placed.items()}
+
+        return cls(binding, tables, list(placed.values()), outputs, tracer)
 
     @classmethod
     def of_arguments(
@@ -122,14 +134,17 @@ class NamedEvaluators:
         self._binding = binding
         self._lock = threading.Lock()
         self._tracer: Tracer | None = None
-        self._compiled: dict[str | None, Evaluator] = {}
+        self._compiled: dict[str | tuple[str, ...] | None, Evaluator] = {}
 
-    def __getitem__(self, name: str | None) -> Evaluator:
+    def __getitem__(self, name: str | tuple[str, ...] | None) -> Evaluator:
         binding = self._binding
         with self._lock:
             if name not in self._compiled:
                 self._tracer = self._tracer or Tracer(binding, binding.tables)
-                self._compiled[name] = Evaluator.of_expression(binding, binding.tables, name, self._tracer)
+                if isinstance(name, tuple):
+                    self._compiled[name] = Evaluator.of_expressions(binding, binding.tables, name, self._tracer)
+                else:
+                    self._compiled[name] = Evaluator.of_expression(binding, binding.tables, name, self._tracer)
             return self._compiled[name]
 
 

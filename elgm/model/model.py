@@ -120,8 +120,8 @@ class Model:
             return copy.deepcopy(self)
         except RecursionError:
             raise ValueError(
-                "The model chains too many terms. List many columns in one Linear, and use `replicate=` for many "
-                "copies of an effect."
+                "The model nests hundreds of functions or products, one inside the next. Write a long product as "
+                "exp(sum(log(...))), as sums may have any length."
             ) from None
 
     def __repr__(self) -> str:

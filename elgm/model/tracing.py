@@ -12,7 +12,7 @@ from elgm.engine.evaluation.program import Program, compile_program
 from elgm.engine.tracing.autograd_rules import call_traced
 from elgm.engine.tracing.tape import Tape
 from elgm.engine.tracing.traced import Numeric, Traced, concatenate
-from elgm.expressions import Expression, Placed
+from elgm.expressions import Expression, KeyCodes, Placed
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.base import Owned
 from elgm.likelihoods.thresholds import Threshold
@@ -51,6 +51,8 @@ class Tracer:
             for (name, layout), end in zip(self.layouts.items(), np.cumsum(sizes), strict=True)
         }
         self._names = {id(block): name for name, block in binding.structure.blocks.items()}
+        self.key_codes: KeyCodes = {}
+        self._hypers: dict[str, Traced] = {}
         self._values: dict[tuple[int, str | None], Traced] = {}
 
     def constant(self, value: object) -> Traced:
@@ -76,7 +78,9 @@ class Tracer:
 
     def hyper(self, name: str) -> Traced:
         """A hyperparameter on its natural scale."""
-        return self.constant(self.binding.natural(name, self.theta[None]))
+        if name not in self._hypers:
+            self._hypers[name] = self.constant(self.binding.natural(name, self.theta[None]))
+        return self._hypers[name]
 
     def block_hypers(self, name: str) -> dict[str, Traced]:
         return {argument: self.hyper(hyper) for argument, hyper in self.binding.slots[name].items()}
@@ -119,7 +123,8 @@ class Tracer:
         return compile_program(self.tape, np.arange(self.n_inputs), outputs.rows)
 
     def _call(self, function: Callable[..., Numeric], /, *args: object, **options: object) -> Traced:
-        return self.constant(call_traced(function, *args, **options))
+        result = self.constant(call_traced(function, *args, **options))
+        return Traced(self.tape, result.form, result.shape)  # Without its origin, which holds every step's arrays.
 
     def _refuse_infinite(self, values: Traced, table: str | None, what: str) -> None:
         if values.is_finite:

@@ -87,6 +87,17 @@ class Posterior(Mode):
         evaluator = self._evaluators[name] if tables is None else Evaluator.of_expression(self.binding, tables, name)
         return evaluator(self.binding.parameters.from_frame(draws), self.rng())["value"]
 
+    def evaluate_together(
+        self, draws: pd.DataFrame | pd.Series, names: Sequence[str], tables: Tables | None = None
+    ) -> dict[str, Floats]:
+        """`evaluate`, for each of these names, in one pass."""
+        if not names:
+            raise ValueError("The list of names is empty. Name at least one expression.")
+        own = (
+            self._evaluators[tuple(names)] if tables is None else Evaluator.of_expressions(self.binding, tables, names)
+        )
+        return own(self.binding.parameters.from_frame(draws), self.rng())
+
     def draws(self, n_draws: int, random_state: Seed = None, averaged: bool = False) -> Floats:
         """Rows of unconstrained parameters, which need not be independent if they are only to be `averaged`."""
         key = check_count("n_draws", n_draws), self.seed if random_state is None else as_seed(random_state), averaged

@@ -1,5 +1,7 @@
 """Mistakes that a new user makes, each of which gets an answer that says what to do."""
 
+import math
+
 import autograd.numpy as anp
 import numpy as np
 import pandas as pd
@@ -48,7 +50,7 @@ def counts(eta, **options):
         (lambda: counts(AR1("g", levels="abcd")), "list of the labels"),
         (lambda: counts(elgm.apply(anp.sum, IID("g"))), "one value for each row"),
         (lambda: counts(elgm.log("x")), "row 1: .*not finite"),
-        (lambda: counts(sum(Linear({f"c{i}": "x"}) for i in range(500))), "one Linear"),
+        (lambda: counts(math.prod(Linear({f"c{i}": "x"}) for i in range(500))), "long product"),
         (lambda: counts(Intercept(), y="n"), "response='n'"),
         (lambda: counts(Intercept(), table={"a": [1], "b": [1, 2]}), "equally long"),
         (lambda: counts(IID("g"), start=[1.0]), r"by name.*g\.sigma"),

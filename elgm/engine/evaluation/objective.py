@@ -16,7 +16,7 @@ from elgm.engine.evaluation.sweeps import both_sweeps, read_outputs
 from elgm.engine.functions import BLOCK, LINEAR
 from elgm.engine.hessian.derivatives import Derivatives
 from elgm.engine.hessian.downdate import DowndatedFactor, DowndatingSolver
-from elgm.engine.hessian.plan import plan_hessian
+from elgm.engine.hessian.plan import Plan, plan_hessian
 from elgm.engine.lanes import zeros
 from elgm.engine.linalg.solvers import Analysis, Factor
 
@@ -30,8 +30,21 @@ class Objective:
     def __init__(self, program: Program, n_variables: int, also: sparse.sparray, solver: str) -> None:
         self.program = program
         self.n_variables = n_variables
-        self.plan, triangle = plan_hessian(program, n_variables, also)
-        self.analysis = Analysis(as_index(triangle.pointer), as_index(triangle.row), solver)
+        self._also, self._solver = also, solver
+
+    @cached_property
+    def _planned(self) -> tuple[Plan, Analysis]:
+        """Made when first needed, by when the tape has been freed."""
+        plan, triangle = plan_hessian(self.program, self.n_variables, self._also)
+        return plan, Analysis(as_index(triangle.pointer), as_index(triangle.row), self._solver)
+
+    @property
+    def plan(self) -> Plan:
+        return self._planned[0]
+
+    @property
+    def analysis(self) -> Analysis:
+        return self._planned[1]
 
     @property
     def hessian_cost(self) -> int:

@@ -62,6 +62,8 @@ class Derivatives:
         work[plan.places.computed], self._column[:] = 0.0, 0.0
         values, self._removals = zeros(len(plan.assembly.row), self._lanes), []
         assemble(plan.assembly, work, self._column, values)
+        if len(plan.direct_slots):
+            values += np.bincount(plan.direct_places, work[plan.direct_slots], len(values))
         for stage in plan.stages:
             block = self._blocks[stage.origin.block].block
             assert isinstance(block, LinearMap)
@@ -82,6 +84,7 @@ class Derivatives:
             )
             np.add.at(self._seeds, stage.origin.slot, in_jacobian)
             end = start
+        self._seeds[plan.direct_slots] = seeds[plan.direct_places]
         assemble_backward(plan.assembly, self._work, seeds, self._column, self._seeds)
         np.multiply(self._seeds[plan.places.curvatures], self.state.second, out=self.swept.value)
         for term, placed, _, entries in self._terms():

@@ -41,15 +41,21 @@ class Places(NamedTuple):
 class Plan(NamedTuple):
     places: Places
     assembly: Assembly
+    direct_slots: Ints  # Entries of terms that need no chain rule, and where they lie in the assembled triangle.
+    direct_places: Ints
     stages: list[Stage]
 
 
 def plan_hessian(program: Program, n_variables: int, also: sparse.sparray) -> tuple[Plan, Triangle]:
     """Plan the Hessian in the first `n_variables` inputs. Its pattern includes the diagonal and that of `also`."""
     jacobians = _Jacobians(program, n_variables)
-    assembly = _assemble(jacobians, also)
+    direct, corner = join(*jacobians.direct), jacobians.n_columns - n_variables
+    low, high = (bound(direct.row, direct.column).astype(np.int64) + corner for bound in (np.minimum, np.maximum))
+    also = sparse.coo_array(also)
+    assembly = _assemble(jacobians, np.append(low, also.row + corner), np.append(high, also.col + corner))
     places = jacobians.places._replace(computed=slice(jacobians.places.computed.start, jacobians.planner.free))
     triangle, removed = Triangle(assembly.pointer.astype(np.int64), assembly.row.astype(np.int64)), 0
+    direct_places = triangle.find(low, high)
     stages: list[Stage] = []
     for origin, outputs in jacobians.origins[::-1]:
         removed += outputs.stop - outputs.start
@@ -63,7 +69,7 @@ def plan_hessian(program: Program, n_variables: int, also: sparse.sparray) -> tu
             stage = DenseStage(triangle, origin, outputs.stop - outputs.start, not isinstance(block, RunningSum))
         stages.append(stage)
         triangle = stage.triangle
-    return Plan(places, assembly, stages), triangle
+    return Plan(places, assembly, direct.slot.astype(np.int64), direct_places, stages), triangle
 
 
 def _only_logs_read(program: Program, nodes: slice) -> bool:
@@ -109,7 +115,7 @@ class _Jacobians:
         self.n_columns = self._unused + n_variables
         self.planner = Planner(n_nodes, self.places.computed.start)
         self.near, self.far = RowStore(n_nodes, NOTHING), RowStore(n_nodes, NOTHING)
-        self.curvatures = [NOTHING]
+        self.curvatures, self.direct, self.n_variables = [NOTHING], [NOTHING], n_variables
         self.origins: list[tuple[Origin, slice]] = []
         self._is_read = np.zeros(n_nodes, dtype=bool)
         self._is_read[program.source] = True
@@ -157,6 +163,12 @@ class _Jacobians:
         np.maximum.at(longest, row, lengths.astype(np.float64))
         return (count > 0) & (count * total >= longest**2 / 2)
 
+    def _add_entries(self, triangle: Entries) -> None:
+        """Those between two variables go straight into the Hessian."""
+        is_direct = np.maximum(triangle.row, triangle.column) < self.n_variables
+        self.direct.append(triangle.select(is_direct))
+        self.curvatures.append(triangle.select(~is_direct).mirrored())
+
     def _add_block(self, number: int, placed: Placed) -> None:
         block, inputs, outputs = placed
         if number in self.places.blocks:
@@ -166,7 +178,7 @@ class _Jacobians:
             self._add_sums(sums, outputs.start, outputs.stop)
             if isinstance(block, Term):
                 first, second = block.pairs
-                self.curvatures.append(Entries.of(inputs[first], inputs[second], slots[len(rows) :]).mirrored())
+                self._add_entries(Entries.of(inputs[first], inputs[second], slots[len(rows) :]))
         elif isinstance(block, LinearMap):
             height, width = block.shape
             for part in range(block.n_parts):
@@ -178,7 +190,7 @@ class _Jacobians:
                 self._add_variables(start + np.arange(height), self._unused)
 
 
-def _assemble(jacobians: _Jacobians, also: sparse.sparray) -> Assembly:
+def _assemble(jacobians: _Jacobians, more_columns: Ints, more_rows: Ints) -> Assembly:
     planner, near, far, size = jacobians.planner, jacobians.near, jacobians.far, jacobians.n_columns
     n_nodes = len(near.count)
     half = RowStore(n_nodes, planner.multiply(join(*jacobians.curvatures).by_rows(), near))
@@ -203,7 +215,7 @@ def _assemble(jacobians: _Jacobians, also: sparse.sparray) -> Assembly:
     terms, term_start, term_stop = terms.select(live), term_start[live], term_stop[live]
     term_pointer = pointers(np.bincount(terms.column, minlength=size))
     pattern = _ones(terms.row, term_pointer, n_nodes) @ _ones(run_row, run_pointer, size)
-    lower = _lower_triangle(pattern, sparse.coo_array(also))
+    lower = _lower_triangle(pattern, more_columns, more_rows)
     target, left, right = planner.finish()
     return Assembly(target, left, right, as_index(term_pointer), terms.slot, term_start, term_stop, run_row, *lower)
 
@@ -222,12 +234,11 @@ def _ones(columns: Index, pointer: Ints, width: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(columns), dtype=bool), *indices), shape=(len(pointer) - 1, width))
 
 
-def _lower_triangle(pattern: sparse.csr_array, also: sparse.coo_array) -> tuple[Index, Index]:
-    """The pointers and sorted rows, from a pattern by columns, with the diagonal and with `also` in the last corner."""
-    size = pattern.shape[0]
-    corner, diagonal = size - also.shape[0], np.arange(size, dtype=np.int32)
-    column = np.concatenate([diagonal.repeat(np.diff(pattern.indptr)), also.row + corner, diagonal])
-    row = np.concatenate([pattern.indices, also.col + corner, diagonal])
+def _lower_triangle(pattern: sparse.csr_array, more_columns: Ints, more_rows: Ints) -> tuple[Index, Index]:
+    """The pointers and sorted rows, from a pattern by columns, with the diagonal and some more entries."""
+    diagonal = np.arange(pattern.shape[0], dtype=np.int32)
+    column = np.concatenate([diagonal.repeat(np.diff(pattern.indptr)), more_columns, diagonal])
+    row = np.concatenate([pattern.indices, more_rows, diagonal])
     below = row >= column
     lower = sparse.csr_array((np.ones(below.sum(), dtype=bool), (column[below], row[below])), shape=pattern.shape)
     lower.sum_duplicates()

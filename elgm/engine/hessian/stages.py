@@ -29,6 +29,12 @@ class Triangle(NamedTuple):
     def column(self) -> Ints:
         return np.arange(self.size).repeat(np.diff(self.pointer))
 
+    def find(self, column: Ints, row: Ints) -> Ints:
+        """Where some of its entries lie."""
+        if not len(row):
+            return np.zeros(0, dtype=np.int64)
+        return np.searchsorted(self.column * self.size + self.row, column * self.size + row)
+
     def starts_diagonal(self, count: int) -> bool:
         return bool(self.pointer[count] == count)
 

@@ -128,7 +128,8 @@ class RowSum(Term):
         self._table, self._nodes = table, nodes
         self._slopes = table.differentiate(table.root)
         self._shared: list[_Curvature] = []
-        self.cost = table.batches[-1].stop * (1 + sum(map(len, table.predictors)))
+        width = sum(part.width for parts in table.predictors for part in parts)
+        self.cost = table.batches[-1].stop * (2 + width + width**2 // 100)
 
     @property
     def _curvature(self) -> _Curvature:

@@ -18,9 +18,9 @@ class Dense:
 
     def __init__(self, inputs: slice, columns: Sequence[Floats], batches: Sequence[slice]) -> None:
         """`columns` holds matrices with a row for each of the table's."""
-        self.inputs, self.batches = inputs, []
+        self.inputs, self.width, self.batches = inputs, inputs.stop - inputs.start, []
         for rows in batches:
-            batch = np.empty((inputs.stop - inputs.start, rows.stop - rows.start))
+            batch = np.empty((self.width, rows.stop - rows.start))
             self.batches.append(np.concatenate([matrix[rows].T for matrix in columns], out=batch))
 
     def times(self, batch: int, values: Floats, out: Floats) -> None:
@@ -35,6 +35,7 @@ class Sparse:
 
     def __init__(self, inputs: slice, index: Index, weight: Floats | None, batches: Sequence[slice]) -> None:
         self.inputs, self.index, self.weight, self.rows = inputs, index, weight, batches
+        self.width = len(index)
 
     def factors(self, batch: int, slot: int) -> Floats:
         return _NO_FACTORS if self.weight is None else self.weight[slot, None, self.rows[batch]]

@@ -117,6 +117,8 @@ class Deferred:
     def of_design(cls, tape: Tape, source: Rows, matrix: Floats | sparse.csr_array | None = None) -> "Deferred":
         """`matrix @ source`."""
         length, constant = len(source) if matrix is None else matrix.shape[0], source.constant
+        if isinstance(matrix, np.ndarray) and len(source) == 1:
+            return cls.repeating(tape, source, length).scale(compact(matrix[:, 0]))
         own = 0.0 if not constant.any() else compact(constant if matrix is None else matrix @ constant)
         variable = Rows(source.pointer, source.node, source.weight, np.zeros(len(source)))
         return cls(tape, length, own, {} if source.is_constant else {Design(tape.moves(source), variable, matrix): 1.0})

@@ -43,9 +43,7 @@ def _log(a: Traced) -> Traced:
 
 
 def _negative(a: Traced) -> Traced:
-    return Traced(
-        a.tape, a.form.scale(np.full(a.size, -1.0)) if isinstance(a.form, Rows) else a.form.scale(-1.0), a.shape
-    )
+    return Traced(a.tape, a.form.affine(-1.0, 0.0) if isinstance(a.form, Rows) else a.form.scale(-1.0), a.shape)
 
 
 def _add(a: Traced, b: Traced) -> Traced:

@@ -6,29 +6,40 @@ from scipy import sparse
 from elgm.engine.arrays import Bools, Floats, Ints, pointers, ranges
 from elgm.engine.jit import exact_kernel
 
+_NO_NODES, _NO_WEIGHTS = np.zeros(0, dtype=np.int64), np.zeros(0)
+
+
+def none_zero(values: Floats | Ints) -> bool:
+    """`values.all()`, in a fifth of the time for the short arrays that most steps have."""
+    return np.count_nonzero(values) == len(values)
+
 
 class Rows:
     """Row i stands for `constant[i] + sum(weight * node)` over its entries: distinct nodes, non-zero weights."""
 
     __slots__ = ("constant", "counts", "node", "pointer", "weight")
 
-    def __init__(self, pointer: Ints, node: Ints, weight: Floats, constant: Floats) -> None:
+    def __init__(self, pointer: Ints, node: Ints, weight: Floats, constant: Floats, counts: Ints | None = None) -> None:
         self.pointer, self.node, self.weight, self.constant = pointer, node, weight, constant
-        self.counts = pointer[1:] - pointer[:-1]
+        self.counts = pointer[1:] - pointer[:-1] if counts is None else counts
 
     @classmethod
     def of_constants(cls, values: Floats) -> "Rows":
-        return cls(np.zeros(len(values) + 1, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0), values)
+        zeros = np.zeros(len(values) + 1, dtype=np.int64)
+        return cls(zeros, _NO_NODES, _NO_WEIGHTS, values, zeros[1:])
 
     @classmethod
     def of_nodes(cls, node: Ints, weight: Floats, constant: Floats) -> "Rows":
         """At most one entry to a row: a weight of zero means none."""
+        if none_zero(weight):
+            return cls(np.arange(len(node) + 1), node, weight, constant)
         present = weight != 0
         return cls(pointers(present), node[present], weight[present], constant)
 
     @classmethod
     def plain(cls, node: Ints) -> "Rows":
-        return cls(np.arange(len(node) + 1), node, np.ones(len(node)), np.zeros(len(node)))
+        constant = np.zeros(len(node))
+        return cls(np.arange(len(node) + 1), node, constant + 1.0, constant)
 
     def __len__(self) -> int:
         return len(self.constant)
@@ -44,7 +55,7 @@ class Rows:
     @property
     def is_plain(self) -> bool:
         """Whether every row has one entry."""
-        return len(self.node) == len(self.constant) and bool(self.counts.all())
+        return len(self.node) == len(self.constant) and none_zero(self.counts)
 
     @property
     def is_zero(self) -> Bools:
@@ -63,12 +74,16 @@ class Rows:
     def scale(self, factor: Floats) -> "Rows":
         """Multiply row by row. Zero times anything is zero, so a masked row may hold any value."""
         weight = self.weight * factor.repeat(self.counts)
-        if factor.all():
-            return Rows(self.pointer, self.node, weight, self.constant * factor)
+        if none_zero(factor):
+            return Rows(self.pointer, self.node, weight, self.constant * factor, self.counts)
         live = factor != 0
         constant = np.multiply(self.constant, factor, out=np.zeros(len(self)), where=live)
         kept = live.repeat(self.counts)
         return Rows(pointers(self.counts * live), self.node[kept], weight[kept], constant)
+
+    def affine(self, factor: float, shift: float) -> "Rows":
+        """For a factor that is not zero."""
+        return Rows(self.pointer, self.node, self.weight * factor, self.constant * factor + shift, self.counts)
 
     def add(self, other: "Rows") -> "Rows":
         return add_all([self, other])
@@ -88,6 +103,13 @@ class Rows:
         starts, picks = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         constant = matrix @ self.constant if self.constant.any() else np.zeros(matrix.shape[0])
         return self._combine(starts, picks, matrix.data.astype(np.float64), constant)
+
+    def mix_dense(self, matrix: Floats) -> "Rows":
+        present = matrix != 0
+        constant = (
+            matrix @ self.constant if np.isfinite(self.constant).all() else sparse.csr_array(matrix) @ self.constant
+        )
+        return self._combine(pointers(present.sum(axis=1)), present.nonzero()[1].copy(), matrix[present], constant)
 
     def _combine(self, starts: Ints, picks: Ints, factors: Floats, constant: Floats) -> "Rows":
         """Row i is the sum of `factors` times the rows in `picks`, over `starts[i]:starts[i + 1]`."""
@@ -138,7 +160,7 @@ def add_all(parts: list[Rows]) -> Rows:
     for part in parts[1:]:
         constant = constant + part.constant
     if len(varying) == 1:
-        return Rows(varying[0].pointer, varying[0].node, varying[0].weight, constant)
+        return Rows(varying[0].pointer, varying[0].node, varying[0].weight, constant, varying[0].counts)
     count, size = len(varying), len(constant)
     picks = np.arange(count * size).reshape(count, size).T.ravel()
     return stack(varying)._combine(np.arange(0, count * size + 1, count), picks, np.ones(count * size), constant)

@@ -8,7 +8,7 @@ from elgm.engine.arrays import Floats, Ints
 from elgm.engine.blocks.base import Block
 from elgm.engine.blocks.maps import DenseProduct
 from elgm.engine.tracing.nodes import Nodes, Operand
-from elgm.engine.tracing.rows import Rows
+from elgm.engine.tracing.rows import Rows, none_zero
 
 # From this many multiply-adds in its Hessian, and values in a row, a dense matrix repays a call to Python and BLAS.
 DENSE_WORK, DENSE_WIDTH = 300_000, 6
@@ -71,7 +71,7 @@ class Tape:
         if rows.is_constant:
             return Rows.of_constants(matrix @ rows.constant)
         if not is_worth_blas(matrix):
-            return rows.mix(sparse.csr_array(matrix))
+            return rows.mix_dense(matrix)
         product = self.block(DenseProduct(matrix), self.variable_part(rows))
         return product.add(Rows.of_constants(matrix @ rows.constant))
 
@@ -84,7 +84,7 @@ class Tape:
             return left.scale(right.constant)
         if left.is_constant:
             return right.scale(left.constant)
-        if left.counts.all() and right.counts.all():
+        if none_zero(left.counts) and none_zero(right.counts):
             return Rows.of_nodes(*self._product(self.operand(left), self.operand(right)))
         left_varies = left.counts > 0
         both = left_varies & (right.counts > 0)
@@ -115,7 +115,7 @@ class Tape:
         return result.add(softplus.scale(-1.0 * logistic))
 
     def _apply(self, code: int, operand: Operand, power: Floats) -> Rows:
-        if operand.scale.all():
+        if none_zero(operand.scale):
             return Rows.plain(self.nodes.record(code, np.arange(len(power) + 1), operand, power))
         varies = operand.scale != 0
         node, constant = np.zeros(len(varies), dtype=np.int64), np.zeros(len(varies))

@@ -127,8 +127,10 @@ class Traced(NDArrayOperatorsMixin):
         size = math.prod(shape)
         if self.size == 1 and size >= LONG:
             return Traced(self.tape, Deferred.repeating(self.tape, self.rows, size), shape)
+        if self.size == size and shape[len(shape) - self.ndim :] == self.shape:
+            return Traced(self.tape, self.form, shape)
         if self.size == 1 and len(shape) >= self.ndim:
-            return self.gather(np.zeros(shape, dtype=np.int64))
+            return Traced(self.tape, self._shared(size).take(np.zeros(size, dtype=np.int64)), shape)
         return self.gather(np.broadcast_to(self.positions(), shape))
 
     def sum(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
@@ -140,6 +142,10 @@ class Traced(NDArrayOperatorsMixin):
         return Traced(
             self.tape, self.rows.total(target, kept.size), kept.shape if keepdims else kept.squeeze(axis).shape
         )
+
+    def totals(self, group: Ints, n_groups: int) -> "Traced":
+        """The sum of the elements in each group."""
+        return Traced(self.tape, self.rows.total(group, n_groups))
 
     def mean(self, axis: int | None = None, keepdims: bool = False) -> "Traced":
         total = self.sum(axis, keepdims)
@@ -189,11 +195,11 @@ class Traced(NDArrayOperatorsMixin):
             return FUNCTIONS[name](*inputs)
         if method != "__call__" or options:
             raise unsupported(name)
-        arguments = on_one_tape(inputs)
+        arguments = [Traced.of(self.tape, value) for value in inputs]
         with np.errstate(all="ignore"):
             if all(argument.is_constant for argument in arguments) and _takes_floats(ufunc):
                 result = np.asarray(ufunc(*(argument.offset for argument in arguments)), dtype=np.float64)
-                return Traced._holding(self.tape, result).broadcast_to(_common_shape(arguments))
+                return Traced._holding(self.tape, result).broadcast_to(common_shape(arguments))
             if name not in POINTWISE:
                 raise unsupported(name)
             if name == "divide" and arguments[1].size < arguments[0].size:  # Invert first, and then broadcast.
@@ -250,8 +256,8 @@ def on_one_tape(values: Sequence[object]) -> list[Traced]:
 
 
 def pointwise(rule: Rule, arguments: list[Traced]) -> Traced:
-    shape = _common_shape(arguments)
-    result = rule(*(argument.broadcast_to(shape) for argument in arguments))
+    shape = common_shape(arguments)
+    result = rule(*[argument.broadcast_to(shape) for argument in arguments])
     result = Traced(result.tape, result.form, result.shape)
     result.origin = rule, arguments
     return result
@@ -260,6 +266,8 @@ def pointwise(rule: Rule, arguments: list[Traced]) -> Traced:
 def alike(a: Traced, b: Traced) -> tuple[Rows, Rows] | tuple[Deferred, Deferred]:
     """Two arrays of one size in one form. A formula is kept unless the other array is curved already."""
     first, second = a.form, b.form
+    if isinstance(first, Rows) and isinstance(second, Rows):
+        return first, second
     if any(isinstance(form, Deferred) and not form.is_constant for form in (first, second)):
         if all(isinstance(form, Deferred) or _is_shallow(a.tape, form) for form in (first, second)):
             return _deferred(a), _deferred(b)
@@ -277,8 +285,9 @@ def _is_shallow(tape: Tape, rows: Rows) -> bool:
     return len(rows) < LONG or not (tape.nodes.moves(rows.node) & (tape.nodes.code[rows.node] >= PRODUCT)).any()
 
 
-def _common_shape(arrays: Sequence[Traced]) -> tuple[int, ...]:
+def common_shape(arrays: Sequence[Traced]) -> tuple[int, ...]:
     shapes = {array.shape for array in arrays} - {()}
+    shapes = shapes - {(1,)} or shapes
     return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
 
 
