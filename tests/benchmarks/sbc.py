@@ -40,7 +40,12 @@ def simulate(model, X, seed):
 
 def quantities(fit, n_draws):
     draws = fit.sample(n_draws, scale="unconstrained")
-    return np.hstack([draws, fit.evaluate(draws)])
+    fitted = fit.evaluate(draws)
+    if isinstance(fit, elgm.EmpiricalBayes):
+        # A grid's nodes are no marginal, so its hyperparameters are judged as `summary` describes them.
+        for name, marginal in elgm.marginals.hyperparameter_marginals(fit, scale="unconstrained").items():
+            draws[name] = marginal.sample(n_draws, random_state=0)
+    return np.hstack([draws, fitted])
 
 
 def worst_errors(values, exact, effective):
@@ -56,7 +61,7 @@ def worst_errors(values, exact, effective):
 
 def trial(kind, seed):
     model, X = kind()
-    truth, y = simulate(model, X, seed)
+    truth, y = simulate(model, X, len(KINDS) * seed + KINDS.index(kind))
     with warnings.catch_warnings(action="ignore"):
         reference = elgm.NUTS(model, REFERENCE_DRAWS, target_ess=2000, max_draws=60_000, random_state=seed + 10**6)
         exact, rows = quantities(reference.fit(X, y), REFERENCE_DRAWS), []
