@@ -1,6 +1,7 @@
 """Numbers of people in each district at each draw, and their sums over areas."""
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,14 @@ from naomi.outputs.definitions import ANC_STRATA, STRATA, is_anc
 from naomi.outputs.prior_only import hold_anc_effects, steady_clients
 from naomi.prepare.times import Tables, at, is_full
 
-Evaluate = Callable[[pd.DataFrame, str], np.ndarray]
+Evaluate = Callable[[pd.DataFrame, list[str]], Mapping[str, np.ndarray]]
 
 # An age group with no births has no ANC clients, and 0/0 for its ANC prevalence. Giving it vanishingly few clients
 # yields the prevalence that one would have, and changes no sum. The same goes for ART coverage where nobody has HIV.
 NEGLIGIBLE = 1e-100
 _ROUNDING = 1e-9
-_VALUES_PER_CHUNK = 2_000_000
+_VALUES_PER_CHUNK = 4_000_000
+_LANES = 8  # elgm evaluates this many draws at once.
 _BY_ATTENDANCE = {
     "plhiv_attend": "plhiv",
     "art_current": "art_current_residents",
@@ -26,15 +28,16 @@ _ANC_COLUMNS = [STRATA.index(stratum) for stratum in ANC_STRATA]
 
 def chunks(n_items: int, values_per_item: int) -> Iterator[slice]:
     """Slices of the items, each small enough for its values to be a small temporary array."""
-    size = max(1, _VALUES_PER_CHUNK // max(1, values_per_item))
+    size = _LANES * max(1, _VALUES_PER_CHUNK // max(1, _LANES * values_per_item))
     return (slice(start, start + size) for start in range(0, n_items, size))
 
 
-def evaluate_rows(evaluate: Evaluate, draws: pd.DataFrame, name: str, n_rows: int) -> np.ndarray:
-    """A named expression with one row for each of its table's, and one contiguous column for each draw."""
-    values = np.empty((n_rows, len(draws)))
-    for chunk in chunks(len(draws), n_rows):
-        values[:, chunk] = evaluate(draws.iloc[chunk], name).T
+def evaluate_rows(evaluate: Evaluate, draws: pd.DataFrame, rows: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Named expressions at some rows of their tables, each with the shape of its `rows` and a last axis of draws."""
+    values = {name: np.empty((*own.shape, len(draws))) for name, own in rows.items()}
+    for chunk in chunks(len(draws), sum(own.max() + 1 for own in rows.values())):
+        for name, found in evaluate(draws.iloc[chunk], list(rows)).items():
+            values[name][..., chunk] = found.T[rows[name]]
     return values
 
 
@@ -54,7 +57,7 @@ class DistrictCounts:
     tables : mapping of DataFrame
         What `Prepare` returns.
     evaluate : callable
-        ``evaluate(draws, name)`` gives the model's expression of that name, with one row per draw.
+        ``evaluate(draws, names)`` gives the model's expressions of those names, each with one row per draw.
     draws : DataFrame
         Values of the parameters. The last row is the mode.
     time : int
@@ -74,48 +77,58 @@ class DistrictCounts:
     ) -> None:
         self.ids = pd.Index(tables["districts"]["area_id"])
         self.unsteady: list[str] = []
-        self._tables, self._evaluate, self.time = tables, evaluate, time
-        # The ANC rates come first, and products are taken in place, so that at most three full arrays ever exist.
-        self._counts = self._antenatal(draws) if with_anc else {}
-        self._counts |= self._residents(draws)
-        self._unaware = self._column("spectrum_unaware_untreated") if is_full(tables) else np.empty(0)
-
+        self._tables, self.time = tables, time
         flows = tables["attendance"]
         self.reside = self.ids.get_indexer(flows["reside_area_id"])
         self.attend = self.ids.get_indexer(flows["attend_area_id"])
-        self.attendance = evaluate_rows(evaluate, draws, at("attendance", min(time, 2)), len(flows))
+
+        rates = self._rates(evaluate, draws, with_anc)
+        self.attendance, rho = rates["attendance"], rates["prevalence"]
+        self.n_out_of_range = int(((rho.min(axis=(0, 1)) < -_ROUNDING) | (rho.max(axis=(0, 1)) > 1))[:-1].sum())
+        # The rates become counts in place, as each takes a quarter of a megabyte for a district.
+        self._counts = self._residents(rates) | (self._antenatal(rates) if with_anc else {})
+        self._unaware = self._column("spectrum_unaware_untreated") if is_full(tables) else np.empty(0)
 
     def _column(self, name: str) -> np.ndarray:
         return self._tables["strata"][at(name, self.time)].to_numpy(float).reshape(len(self.ids), len(STRATA), 1)
 
-    def _rate(self, draws: pd.DataFrame, name: str) -> np.ndarray:
-        values = evaluate_rows(self._evaluate, draws, at(name, self.time), len(self.ids) * len(STRATA))
-        return values.reshape(len(self.ids), len(STRATA), -1)
+    def _rates(self, evaluate: Evaluate, draws: pd.DataFrame, with_anc: bool) -> dict[str, np.ndarray]:
+        """This time's rates, under their names at T1. They share most of their terms, so one pass finds them all."""
+        strata = np.arange(len(self.ids) * len(STRATA)).reshape(len(self.ids), -1)
+        rows: dict[str, np.ndarray] = {
+            at(name, self.time): strata for name in ["prevalence", "incidence", *["art_coverage"] * (self.time < 4)]
+        }
+        rows[at("attendance", min(self.time, 2))] = np.arange(len(self.reside))
+        anc_rows = {at(name, self.time): strata[:, _ANC_COLUMNS] for name in ("anc_prevalence", "anc_art_coverage")}
+        held = draws
+        if is_full(self._tables) and with_anc:
+            anc_rows["anc_clients_per_birth"] = np.arange(len(self.ids))
+            held = hold_anc_effects(self._tables, draws, self.time)
+        if held is draws:
+            rates = evaluate_rows(evaluate, draws, rows | anc_rows if with_anc else rows)
+        else:
+            rates = evaluate_rows(evaluate, draws, rows) | evaluate_rows(evaluate, held, anc_rows)
+        return {re.sub(r"_t\d$", "", name): values for name, values in rates.items()}
 
-    def _antenatal(self, draws: pd.DataFrame) -> dict[str, np.ndarray]:
+    def _antenatal(self, rates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         clients = (self._column("population") * np.maximum(self._column("asfr"), NEGLIGIBLE**2))[:, _ANC_COLUMNS]
-        if is_full(self._tables):
-            draws = hold_anc_effects(self._tables, draws, self.time)
-            per_birth = evaluate_rows(self._evaluate, draws, "anc_clients_per_birth", len(self.ids))
+        if (per_birth := rates.get("anc_clients_per_birth")) is not None:
             self.unsteady = self.ids[steady_clients(per_birth)].tolist()
             clients = clients * per_birth[:, None]
-        plhiv = clients * self._rate(draws, "anc_prevalence")[:, _ANC_COLUMNS]
-        on_art = plhiv * self._rate(draws, "anc_art_coverage")[:, _ANC_COLUMNS]
+        plhiv, on_art = rates["anc_prevalence"], rates["anc_art_coverage"]
+        plhiv *= clients
+        on_art *= plhiv
         return {"anc_clients": clients, "anc_plhiv": plhiv, "anc_already_art": on_art}
 
-    def _residents(self, draws: pd.DataFrame) -> dict[str, np.ndarray]:
-        population = self._column("population")
-        plhiv = self._rate(draws, "prevalence")
-        self.n_out_of_range = int(((plhiv.min(axis=(0, 1)) < -_ROUNDING) | (plhiv.max(axis=(0, 1)) > 1))[:-1].sum())
+    def _residents(self, rates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        population, plhiv, infections = self._column("population"), rates["prevalence"], rates["incidence"]
         plhiv *= population
         plhiv += NEGLIGIBLE**2
-        infections = self._rate(draws, "incidence")
         for district, own in enumerate(infections):
             own *= population[district] - plhiv[district]
         counts = {"population": population, "plhiv": plhiv, "infections": infections}
-        if self.time < 4:
-            counts["art_current_residents"] = self._rate(draws, "art_coverage")
-            counts["art_current_residents"] *= plhiv
+        if (on_art := rates.get("art_coverage")) is not None:
+            counts["art_current_residents"] = np.multiply(on_art, plhiv, out=on_art)
         return counts
 
     def of_district(self, name: str, district: int) -> np.ndarray:

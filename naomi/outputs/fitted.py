@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from naomi.inputs.quarters import quarter_label
-from naomi.outputs.districts import Evaluate, chunks, evaluate_rows
+from naomi.outputs.districts import Evaluate, evaluate_rows
 from naomi.outputs.summaries import SUMMARIES, summarise_rows
 from naomi.prepare.times import Tables, at, is_full, quarters
 
@@ -26,16 +27,13 @@ _SIMPLIFIED = {"anc": ("anc", "anc_positive"), "anc_art": ("anc", "anc_on_art")}
 
 def fitted_table(tables: Tables, evaluate: Evaluate, draws: pd.DataFrame) -> pd.DataFrame:
     """The table `Results.fitted`. The last row of `draws` is the mode."""
+    sources = {expression: rows for expression, rows in _observations(tables) if len(rows)}
+    fitted = evaluate_rows(evaluate, draws, {expression: np.arange(len(rows)) for expression, rows in sources.items()})
     parts = []
-    for expression, observations in _observations(tables):
-        if len(observations):
-            values = evaluate_rows(evaluate, draws, expression, len(observations))
-            summaries = [
-                pd.DataFrame(summarise_rows(values[rows]), columns=SUMMARIES) for rows in chunks(*values.shape)
-            ]
-            part = observations.join(pd.concat(summaries, ignore_index=True))
-            # A clinic where nobody was positive has no proportion on ART to show.
-            parts.append(part.loc[part["observed"].notna(), FITTED_COLUMNS])
+    for expression, rows in sources.items():
+        part = rows.join(pd.DataFrame(summarise_rows(fitted.pop(expression)), columns=SUMMARIES))
+        # A clinic where nobody was positive has no proportion on ART to show.
+        parts.append(part.loc[part["observed"].notna(), FITTED_COLUMNS])
     return pd.concat(parts, ignore_index=True)
 
 

@@ -4,7 +4,7 @@ import json
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from elgm import Model
 from naomi.inputs.reading import Inputs, read_inputs
 from naomi.model import FullModel, SimplifiedModel
 from naomi.outputs.csv_files import write_csv
@@ -19,7 +20,7 @@ from naomi.prepare.times import Tables
 from naomi.prepare.transformer import Prepare
 from naomi.simulate.epidemic import LATER_QUARTERS, LATER_YEAR, QUARTER, YEAR, simulate_population, simulate_spectrum
 from naomi.simulate.geography import COUNTRY_ID, DISTRICT_LEVEL, simulate_areas
-from naomi.simulate.observations import SURVEY_ID, observe, observe_later, plan_later, plan_observations
+from naomi.simulate.observations import SURVEY_ID, Truth, observe, observe_later, plan_later, plan_observations
 from naomi.simulate.truth import later_parameters, plausible_parameters, true_indicators
 
 _SURVEY_OPTIONS = {
@@ -91,9 +92,8 @@ def simulate_country(
     tables = Prepare(**options).fit_transform(_as_inputs(areas, known | plan))
 
     parameters = choose_parameters(tables, rng)
-    evaluate = partial(SimplifiedModel().evaluate, tables)
-    observed = observe(tables, lambda name: evaluate(parameters.to_frame().T, name)[0], rng)
-    country = Country(areas, known | observed, options, parameters, true_indicators(tables, evaluate, parameters))
+    truth = _evaluator(SimplifiedModel(), tables, parameters)
+    country = Country(areas, known | observe(tables, truth, rng), options, parameters, true_indicators(tables, truth))
     return _with_later_years(country, rng) if later_years else country
 
 
@@ -102,11 +102,14 @@ def _with_later_years(country: Country, rng: np.random.Generator) -> Country:
     options: dict[str, Any] = dict(country.options, **LATER_QUARTERS, **years, artattend_t2=True)
     tables = Prepare(**options).fit_transform(_as_inputs(country.areas, country.files | plan_later(country.files)))
     parameters = later_parameters(tables, country.parameters, rng)
-    point, evaluate = parameters.to_frame().T, partial(FullModel().evaluate, tables)
-    truth = cache(lambda name: evaluate(point, name))
-    files = country.files | observe_later(country.files, tables, lambda name: truth(name)[0], rng)
-    indicators = true_indicators(tables, lambda _, name: truth(name), parameters)
+    truth = _evaluator(FullModel(), tables, parameters)
+    files = country.files | observe_later(country.files, tables, truth, rng)
+    indicators = true_indicators(tables, truth)
     return replace(country, files=files, full=Country(country.areas, files, options, parameters, indicators))
+
+
+def _evaluator(model: Model, tables: Tables, parameters: pd.Series) -> Truth:
+    return cache(lambda name: model.evaluate(tables, parameters, name)[0])
 
 
 def write_country(country: Country, folder: Path) -> None:

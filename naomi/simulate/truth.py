@@ -7,9 +7,10 @@ from scipy.special import logit
 from naomi.model import FullModel, SimplifiedModel
 from naomi.outputs.aggregate import summarise_areas
 from naomi.outputs.definitions import GROUPS, indicator_names
-from naomi.outputs.districts import DistrictCounts, Evaluate, area_members
+from naomi.outputs.districts import DistrictCounts, area_members
 from naomi.outputs.summaries import SUMMARIES
 from naomi.prepare.times import Tables, is_full, quarters
+from naomi.simulate.observations import Truth
 
 HYPERPARAMETERS = {
     **{"sigma_rho_x": 0.45, "phi_rho_x": 0.8, "sigma_rho_xs": 0.1, "phi_rho_xs": 0.5, "sigma_rho_xa": 0.3},
@@ -57,9 +58,13 @@ def later_parameters(tables: Tables, first: pd.Series, rng: np.random.Generator)
     return parameters
 
 
-def true_indicators(tables: Tables, evaluate: Evaluate, parameters: pd.Series) -> pd.DataFrame:
+def true_indicators(tables: Tables, truth: Truth) -> pd.DataFrame:
     """The main indicators of every area, sex and age group at each time, in the column `value`."""
-    parts, points = [], pd.DataFrame([parameters] * 3)  # Summaries take two draws and a mode.
+
+    def evaluate(points: pd.DataFrame, names: list[str]) -> dict[str, np.ndarray]:
+        return {name: np.tile(truth(name), (len(points), 1)) for name in names}
+
+    parts, points = [], pd.DataFrame(index=range(3))  # Summaries take two draws and a mode.
     for time, quarter in quarters(tables).items():
         names = [name for name in _TRUE_INDICATORS if name in indicator_names(tables, time)]
         counts = DistrictCounts(tables, evaluate, points, time, with_anc=False)
