@@ -44,6 +44,7 @@ def page_data(figures: Figures, agreements: list[Agreement], language: Language)
         "present": figures.present.time - 1,
         "thresholds": figures.thresholds,
         "caseThresholds": _case_thresholds(results.info.get("thresholds") or {}),
+        "isAwarenessRough": any(check["key"] == "awareness_by_age" for check in results.info["assessment"]["checks"]),
         "surveys": [
             {"id": one.survey, "indicator": one.indicator, "ages": pack(one.ages, 3), "adults": pack(one.adults, 3)}
             for one in compare_surveys(figures)

@@ -61,6 +61,8 @@ class Language(Wording):
                 index = quarter_index(code)
                 last_month = date(quarter_year(index), 3 * ((index - 1) % 4 + 1), 1)
                 return format_skeleton("yMMMM", last_month, locale=self.locale)
+            case "digits", str(english):
+                return english.translate({ord("."): self.symbols()["decimal"], ord(","): self.symbols()["group"]})
             case "aside", str(label) if label in _QUARTER_OF_LABEL:
                 return f" ({self.format_field(_QUARTER_OF_LABEL[label], 'quarter')})"
             case "people" | "percent" | "count", int(number) | float(number) if not isfinite(number):

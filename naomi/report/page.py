@@ -26,7 +26,7 @@ SCRIPTS = [
     *["trend.js", "ages.js", "flows.js", "table.js", "surveys.js", "main.js"],
 ]
 # A phrase of the script. It is replaced by its translation, so that the page carries no catalogue.
-SCRIPT_PHRASE = re.compile(r'\b_\(("(?:[^"\\]|\\.)*")\)')
+SCRIPT_PHRASE = re.compile(r'\b_\(\s*("(?:[^"\\]|\\.)*"),?\s*\)')
 _HEADLINES = [
     ("plhiv", "prevalence"),
     ("aware_plhiv_num", "aware_plhiv_prop"),

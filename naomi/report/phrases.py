@@ -94,6 +94,7 @@ _NO_ANC = (
     "With no ANC data for it (option {options}), the way in which {indicator} differs from the population's WHEN "
     f"rests on its prior alone. {HELD}"
 )
+_CONVERGED = "Converged: the gradient is zero and the density curves downwards in every direction."
 _WIDER = "Use wider age groups or larger areas there."
 _NOTES = (
     "With no ANC client numbers (option anc_clients_year2), anc_clients and the other ANC counts rest on their prior "
@@ -103,12 +104,15 @@ _NOTES = (
     _NO_ANC.replace("WHEN", "from {second:quarter} on"),
     "So few districts have ANC client numbers that the ANC counts of {districts} rest on their prior almost alone. "
     + HELD,
-    "{number} of the ART counts are multiplied by the PJNZ file's adjustment factors.",
+    "{number:digits} of the ART counts are multiplied by the PJNZ file's adjustment factors.",
     "Calibration gives a negative count in {message}. Counts by the area attended are scaled apart, so one can pass "
     f"another. {_WIDER}",
     "Calibration gives a proportion above 1 in {message}. Neither the split of ages 0-4 nor the proportional method "
     f"has a bound. {_WIDER}",
-    "Converged: the gradient is zero and the density curves downwards in every direction.",
+    _CONVERGED,
+    f"{_CONVERGED} The fit passed its check against the exact density: no mean was found to be off by 0.25 posterior "
+    "sds, and no sd by 25%. The check's own standard errors are typically {mean:digits} sds and {sd}%, and at most "
+    "{most:digits} sds, for {name}.",
 )
 
 

@@ -41,6 +41,8 @@ def compare_surveys(figures: Figures) -> Iterator[Comparison]:
             if len(results.beside_data):
                 sources = [f"{survey} {quarter}", f"Naomi estimate {quarter}"]
                 given = _given(results.beside_data, {"indicator": [indicator], "source": sources, "area_id": ids})
+                # A file gives an estimate of 0 or 1 no interval, or one of no width, however few were asked.
+                given[..., 1:3] = np.where(given[..., 2:3] > given[..., 1:2], given[..., 1:3], values[..., 1:3])
                 values = np.where(np.isfinite(given[..., :1]), given, values)
             yield Comparison(str(survey), indicator, values[:, :-1].reshape(len(ids), 2, -1, 7), values[:, -1])
 

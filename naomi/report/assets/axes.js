@@ -36,7 +36,8 @@ function ticks(low, high, count) {
 
 const tenths = (value) => Math.round(10 * value) / 10;
 const scale = (low, high, from, to) => (value) => tenths(from + ((value - low) / (high - low)) * (to - from));
-const label = (x, y, text, anchor = "middle", kind = "") => svg("text", { x, y, "text-anchor": anchor, class: kind }, text);
+const label = (x, y, text, anchor = "middle", kind = "") =>
+  svg("text", { x, y, "text-anchor": anchor, class: kind }, text);
 const line = (x1, y1, x2, y2, kind) => svg("line", { x1, y1, x2, y2, class: kind });
 const box = (x, y, width, height, kind) => svg("rect", { x, y, width: Math.max(width, 0), height, class: kind });
 const dot = (cx, cy, r, kind) => svg("circle", { cx, cy, r, class: kind });
@@ -62,7 +63,10 @@ function plotFrame(width, height, highestValue, format, inset = 0) {
   const frame = { chart: newChart(), axis, left, right: width - 14, top: 14, bottom: height - 22 };
   const y = scale(0, axis.at(-1), frame.bottom, frame.top);
   for (const tick of axis) {
-    frame.chart.append(line(left, y(tick), frame.right, y(tick), "grid"), label(left - 6, y(tick) + 4, format(tick), "end"));
+    frame.chart.append(
+      line(left, y(tick), frame.right, y(tick), "grid"),
+      label(left - 6, y(tick) + 4, format(tick), "end"),
+    );
   }
   return { ...frame, y };
 }

@@ -4,7 +4,8 @@ const DIGIT = new Map([...data.packing.alphabet].map((sign, value) => [sign.char
 
 function unpacked({ text, width, digits }, position) {
   let code = 0;
-  for (let i = position * width; i < (position + 1) * width; i++) code = code * DIGIT.size + DIGIT.get(text.charCodeAt(i));
+  for (let i = position * width; i < (position + 1) * width; i++)
+    code = code * DIGIT.size + DIGIT.get(text.charCodeAt(i));
   if (code < 2) return code ? 0 : null;
   const head = Math.floor(code / 10 ** digits);
   const power = (head >> 1) + data.packing.lowestPower - digits + 1;
@@ -44,8 +45,15 @@ const choice = { time: data.times[data.present], group: null, area: ROOTS.length
 
 /** The area of the charts that show only one. */
 const focus = () => choice.area ?? ROOTS[0];
-/** The area whose districts are mapped. A district is shown among its neighbours. */
-const scope = () => (DISTRICTS.has(choice.area) ? data.areas[choice.area].parent : choice.area);
+const SIZES = data.areas.map(() => 0);
+for (const area of data.districts.flatMap(lineage)) SIZES[area]++;
+
+/** The area whose districts are mapped. One of under three districts is shown within a larger one. */
+function scope() {
+  if (choice.area === null) return null;
+  return lineage(choice.area).find((area) => SIZES[area] >= 3) ?? (ROOTS.length === 1 ? ROOTS[0] : null);
+}
+const isChosen = (area) => choice.area !== scope() && isWithin(area, choice.area);
 const districtsInScope = () => data.districts.filter((area) => isWithin(area, scope()));
 const groupOf = (indicator) => choice.group ?? data.usualGroups[indicator];
 const whoOf = (indicator) => data.groups[groupOf(indicator)].label;
@@ -59,7 +67,16 @@ function estimate(indicator, area, time = choice.time, group = groupOf(indicator
 }
 
 const AREA_COLUMNS = ["area_id", "area_name"];
-const ESTIMATE_COLUMNS = [...AREA_COLUMNS, "calendar_quarter", "indicator", "sex", "age_group", "mean", "lower", "upper"];
+const ESTIMATE_COLUMNS = [
+  ...AREA_COLUMNS,
+  "calendar_quarter",
+  "indicator",
+  "sex",
+  "age_group",
+  "mean",
+  "lower",
+  "upper",
+];
 const areaCells = (area) => [data.areas[area].id, data.areas[area].name];
 
 /** A row under ESTIMATE_COLUMNS, for a download. */

@@ -9,7 +9,8 @@ const NOT_IN_XML = /[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]/g;
 function asCsv(rows) {
   const { decimal } = data.language;
   const cell = (value) => {
-    if (typeof value !== "string") return value === null ? "" : String(Number(value.toPrecision(10))).replace(".", decimal);
+    if (typeof value !== "string")
+      return value === null ? "" : String(Number(value.toPrecision(10))).replace(".", decimal);
     const text = FORMULA.test(value) && !/^-\d+([.,]\d+)?$/.test(value) ? `'${value}` : value;
     return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
   };
@@ -24,7 +25,8 @@ function standalone(chart, title, subtitle, note) {
   const paper = picture.appendChild(svg("rect", { fill: "white" }));
   let y = PICTURE.margin;
   const write = (text, kind, size) => {
-    for (const line of wrapped(text, width, size)) picture.append(label(PICTURE.margin, (y += PICTURE.line) - 4, line, "start", kind));
+    for (const line of wrapped(text, width, size))
+      picture.append(label(PICTURE.margin, (y += PICTURE.line) - 4, line, "start", kind));
   };
   write(title, "title", 16);
   write(subtitle, "");
@@ -53,7 +55,10 @@ async function asPng(picture) {
 function save(blob, button, title, format) {
   const section = button.closest("section").querySelector("h2").textContent;
   const words = withoutAccents(title.startsWith(section) ? title : joined(section, title));
-  const name = words.replace(/[^a-z0-9]+/g, "-").slice(0, 140).replace(/^-|-$/g, "");
+  const name = words
+    .replace(/[^a-z0-9]+/g, "-")
+    .slice(0, 140)
+    .replace(/^-|-$/g, "");
   const link = html("a", { href: URL.createObjectURL(blob), download: `${name}.${format.toLowerCase()}` });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
@@ -72,7 +77,8 @@ function downloads(title, formats) {
 
 /** The rows of a table that the page came with. A number's cell has its value in data-value. */
 function tableRows(table) {
-  const value = (cell) => ("value" in cell.dataset ? Number(cell.dataset.value) : (cell.dataset.text ?? cell.textContent));
+  const value = (cell) =>
+    "value" in cell.dataset ? Number(cell.dataset.value) : (cell.dataset.text ?? cell.textContent);
   return [...table.rows].map((row) => [...row.cells].map(value));
 }
 

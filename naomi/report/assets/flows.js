@@ -16,7 +16,8 @@ function chosenFlows(most = Infinity) {
   for (let i = 0; i < pairs.shape[0] && found.length < most; i++) {
     const [home, clinic, mean, lower, upper, ofResidents, ofClients] = read(pairs, i);
     const [from, to] = [data.districts[home], data.districts[clinic]];
-    if (isWithin(from, choice.area) || isWithin(to, choice.area)) found.push({ from, to, count: [mean, lower, upper], ofResidents, ofClients });
+    if (isWithin(from, choice.area) || isWithin(to, choice.area))
+      found.push({ from, to, count: [mean, lower, upper], ofResidents, ofClients });
   }
   return found;
 }
@@ -27,7 +28,15 @@ function flowArrow(flow, largest, view) {
   const length = Math.max(0.8 * Math.hypot(x1 - x0, y1 - y0), 16 * view.unit);
   const half = view.unit * (0.9 + 1.3 * Math.sqrt(flow.count[0] / largest));
   const [neck, barb] = [length - 5 * half, 3 * half];
-  const outline = [[0, -half], [neck, -half], [neck, -barb], [length, 0], [neck, barb], [neck, half], [0, half]];
+  const outline = [
+    [0, -half],
+    [neck, -half],
+    [neck, -barb],
+    [length, 0],
+    [neck, barb],
+    [neck, half],
+    [0, half],
+  ];
   const angle = (Math.atan2(y1 - y0, x1 - x0) * 180) / Math.PI;
   const transform = `translate(${x1} ${y1}) rotate(${angle}) translate(${-1.1 * length} ${half})`;
   return withTip(svg("polygon", { class: "arrow", points: outline.join(" "), transform }), () => [
@@ -39,12 +48,23 @@ function flowArrow(flow, largest, view) {
 function flowMapCard(largest, width) {
   const [view, time] = [mapView(width), flowTime()];
   const shares = (area) => read(time.flows.away, DISTRICT_POSITIONS.get(area));
-  const chart = shadedMap(view, view.inside.map((area) => shares(area)[0]), fromRamp(RAMPS.flows), _("Per cent"), (area) => [
-    labelled(_("Residents on ART who are treated elsewhere"), percent(shares(area)[0])),
-    labelled(_("Clients who live elsewhere"), percent(shares(area)[1])),
-  ]);
+  const chart = shadedMap(
+    view,
+    view.inside.map((area) => shares(area)[0]),
+    fromRamp(RAMPS.flows),
+    _("Per cent"),
+    (area) => [
+      labelled(_("Residents on ART who are treated elsewhere"), percent(shares(area)[0])),
+      labelled(_("Clients who live elsewhere"), percent(shares(area)[1])),
+    ],
+  );
   chart.firstChild.append(...largest.map((flow) => flowArrow(flow, largest[0].count[0] || 1, view)));
-  const headings = [...AREA_COLUMNS, "calendar_quarter", "prop_residents_treated_elsewhere", "prop_attendees_from_elsewhere"];
+  const headings = [
+    ...AREA_COLUMNS,
+    "calendar_quarter",
+    "prop_residents_treated_elsewhere",
+    "prop_attendees_from_elsewhere",
+  ];
   return chartCard({
     name: "flows",
     title: _("Residents on ART who are treated elsewhere"),
@@ -55,17 +75,46 @@ function flowMapCard(largest, width) {
 }
 
 function flowTableCard(largest) {
-  const headings = [_("Live in"), _("Treated in"), data.indicators.art_current_residents, _("Share of home's residents on ART"), _("Share of destination's clients")];
-  const head = html("tr", {}, ...headings.map((text, i) => html("th", { scope: "col", class: i < 2 ? "text" : "" }, text)));
+  const headings = [
+    _("Live in"),
+    _("Treated in"),
+    data.indicators.art_current_residents,
+    _("Share of home's residents on ART"),
+    _("Share of destination's clients"),
+  ];
+  const head = html(
+    "tr",
+    {},
+    ...headings.map((text, i) => html("th", { scope: "col", class: i < 2 ? "text" : "" }, text)),
+  );
   const body = largest.map(({ from, to, count, ofResidents, ofClients }) => {
     const names = [from, to].map((area) => html("td", { class: "text" }, nameOf(area)));
     const shares = [ofResidents, ofClients].map((share) => html("td", {}, percent(share)));
-    return html("tr", {}, ...names, html("td", {}, people(count[0]), html("small", {}, interval(count, people))), ...shares);
+    return html(
+      "tr",
+      {},
+      ...names,
+      html("td", {}, people(count[0]), html("small", {}, interval(count, people))),
+      ...shares,
+    );
   });
-  const row = ({ from, to, count, ofResidents, ofClients }) => [...areaCells(from), ...areaCells(to), flowTime().code, ...count, ofResidents, ofClients];
+  const row = ({ from, to, count, ofResidents, ofClients }) => [
+    ...areaCells(from),
+    ...areaCells(to),
+    flowTime().code,
+    ...count,
+    ofResidents,
+    ofClients,
+  ];
   const [title, subtitle] = [_("The largest flows, shown as arrows"), joined(nameOf(choice.area), flowTime().label)];
-  const table = html("div", { class: "sideways" }, html("table", { id: "flow-table" }, html("thead", {}, head), html("tbody", {}, ...body)));
-  const buttons = downloads(joined(_("Travel for ART"), subtitle), { CSV: () => asCsv([FLOW_COLUMNS, ...chosenFlows().map(row)]) });
+  const table = html(
+    "div",
+    { class: "sideways" },
+    html("table", { id: "flow-table" }, html("thead", {}, head), html("tbody", {}, ...body)),
+  );
+  const buttons = downloads(joined(_("Travel for ART"), subtitle), {
+    CSV: () => asCsv([FLOW_COLUMNS, ...chosenFlows().map(row)]),
+  });
   return html("div", { class: "card" }, ...cardHeading(title, subtitle), table, buttons);
 }
 

@@ -3,7 +3,13 @@
 const CASCADE = [
   { indicator: "plhiv", kind: "plhiv" },
   { indicator: "aware_plhiv_num", kind: "aware", share: "aware_plhiv_prop", rest: "unaware_plhiv_num", target: 0.95 },
-  { indicator: "art_current_residents", kind: "treated", share: "art_coverage", rest: "untreated_plhiv_num", target: 0.9025 },
+  {
+    indicator: "art_current_residents",
+    kind: "treated",
+    share: "art_coverage",
+    rest: "untreated_plhiv_num",
+    target: 0.9025,
+  },
 ];
 const headlineBlocks = [...document.querySelectorAll(".headline-block")];
 const headlineAreas = () => (choice.area === null ? data.largest : [choice.area]);
@@ -17,7 +23,11 @@ function drawHeadlines() {
     for (const figure of block.querySelectorAll("[data-indicator]")) {
       const { indicator } = figure.dataset;
       const [values, format] = [estimate(indicator, area), formatOf(indicator)];
-      const texts = [format(values[0]), has(indicator) ? interval(values, format) : _("Not estimated"), whoOf(indicator)];
+      const texts = [
+        format(values[0]),
+        has(indicator) ? interval(values, format) : _("Not estimated"),
+        whoOf(indicator),
+      ];
       figure.querySelectorAll("p").forEach((paragraph, k) => (paragraph.textContent = texts[k]));
     }
   });
@@ -25,7 +35,10 @@ function drawHeadlines() {
 
 function headlineRows() {
   const shown = [...headlineBlocks[0].querySelectorAll("[data-indicator]")].map((figure) => figure.dataset.indicator);
-  return [ESTIMATE_COLUMNS, ...headlineAreas().flatMap((area) => shown.map((indicator) => estimateRow(indicator, area)))];
+  return [
+    ESTIMATE_COLUMNS,
+    ...headlineAreas().flatMap((area) => shown.map((indicator) => estimateRow(indicator, area))),
+  ];
 }
 
 function cascadeStep({ indicator, kind, share, rest, target }, x, top) {
@@ -51,7 +64,9 @@ function cascadeNote() {
     return _("The mark is the 95-95 target of 90.25% on ART. This fit does not estimate awareness of status.");
   }
   const share = estimate("art_current_residents", focus())[0] / estimate("aware_plhiv_num", focus())[0];
-  return say(_("Of those who know their status, {share} are on ART. The marks are the 95-95 targets."), { share: percent(share) });
+  return say(_("Of those who know their status, {share} are on ART. The marks are the 95-95 targets."), {
+    share: percent(share),
+  });
 }
 
 function cascadeCard(width) {
@@ -59,7 +74,11 @@ function cascadeCard(width) {
   if (!has("art_coverage")) return emptyCard("cascade", title);
   const steps = CASCADE.filter(({ indicator }) => has(indicator));
   const [x, pitch] = [scale(0, 1, 0, width), width < 480 ? 74 : 64];
-  const chart = fill(newChart(), {}, steps.flatMap((step, i) => cascadeStep(step, x, i * pitch)));
+  const chart = fill(
+    newChart(),
+    {},
+    steps.flatMap((step, i) => cascadeStep(step, x, i * pitch)),
+  );
   const shown = steps.flatMap(({ indicator, share, rest }) => [indicator, share, rest].filter(Boolean));
   return chartCard({
     name: "cascade",

@@ -14,7 +14,9 @@ function offerAreas(select) {
 }
 
 function drawPage() {
-  const [time, group, area] = ["time", "group", "area"].map((id) => (byId(id).value === "" ? null : Number(byId(id).value)));
+  const [time, group, area] = ["time", "group", "area"].map((id) =>
+    byId(id).value === "" ? null : Number(byId(id).value),
+  );
   Object.assign(choice, { time: data.times[time], group, area });
   drawHeadlines();
   for (const one of parts) one.redraw();
@@ -39,5 +41,7 @@ addEventListener("resize", () => {
   resizing = setTimeout(fitToWindow, 150);
 });
 // Paper cannot be clicked.
-addEventListener("beforeprint", () => document.querySelectorAll("#verdict details, #about details").forEach((details) => (details.open = true)));
+addEventListener("beforeprint", () =>
+  document.querySelectorAll("#verdict details, #about details").forEach((details) => (details.open = true)),
+);
 fitToWindow();

@@ -9,7 +9,12 @@ const RAMPS = {
   uncertainty: ["#f7f7f7", "#d9d9d9", "#bdbdbd", "#969696", "#636363", "#252525"],
   flows: ["#eff3ff", "#c6dbef", "#9ecae1", "#6baed6", "#4292c6", "#2171b5"],
 };
-const COUNT_KINDS = { plhiv: "plhiv", art_current_residents: "treated", untreated_plhiv_num: "untreated", infections: "infected" };
+const COUNT_KINDS = {
+  plhiv: "plhiv",
+  art_current_residents: "treated",
+  untreated_plhiv_num: "untreated",
+  infections: "infected",
+};
 const [NO_VALUE, LAND] = ["#ffffff", "#f1f3f5"];
 const tallestMap = () => (isNarrow() ? 370 : 430);
 const SHAPES = new Map(data.districts.map((area, i) => [area, data.map.districts[i]]));
@@ -32,7 +37,8 @@ function mapView(width) {
   const [across, down] = [right - left + 2 * pad, bottom - top + 2 * pad];
   const unit = Math.max(across / width, down / tallestMap());
   const frame = [(left + right - unit * width) / 2, top - pad, unit * width, down];
-  const isSeen = ([x0, y0, x1, y1]) => x1 > frame[0] && x0 < frame[0] + frame[2] && y1 > frame[1] && y0 < frame[1] + down;
+  const isSeen = ([x0, y0, x1, y1]) =>
+    x1 > frame[0] && x0 < frame[0] + frame[2] && y1 > frame[1] && y0 < frame[1] + down;
   const around = data.districts.filter((area) => !isWithin(area, scope()) && isSeen(SHAPES.get(area).box));
   return { inside, around, frame, unit, width, height: Math.ceil(down / unit) };
 }
@@ -46,14 +52,17 @@ function districtMap(view, colours, describe, withDots = true) {
   };
   const radius = view.unit * (view.inside.length > 200 ? 2.2 : 4.5);
   const dots = view.inside.flatMap((area, i) => {
-    const { speck, centre: [cx, cy] } = SHAPES.get(area);
+    const {
+      speck,
+      centre: [cx, cy],
+    } = SHAPES.get(area);
     return withDots && speck !== null && speck < 2 * radius ? [mark("circle", { cx, cy, r: radius }, i)] : [];
   });
   const kind = view.inside.length > 200 ? "map crowded" : "map";
   const map = svg("svg", { class: kind, viewBox: view.frame.join(" "), width: view.width, height: view.height });
   map.append(svg("path", { class: "outside", d: view.around.map((area) => SHAPES.get(area).path).join("") }));
   map.append(...view.inside.map((area, i) => mark("path", { d: SHAPES.get(area).path }, i)), ...dots);
-  if (DISTRICTS.has(choice.area)) map.append(svg("path", { class: "chosen", d: SHAPES.get(choice.area).path }));
+  map.append(...view.inside.filter(isChosen).map((area) => svg("path", { class: "chosen", d: SHAPES.get(area).path })));
   return fill(newChart(), {}, [map]);
 }
 
@@ -73,7 +82,11 @@ function shadedMap(view, values, palette, unit, describe, partAtZero = false) {
   if (partAtZero && breaks[0] > 0 && values.some((value) => value < 0)) breaks.unshift(0);
   if (partAtZero && breaks.at(-1) < 0 && values.some((value) => value >= 0)) breaks.push(0);
   const colours = palette(breaks);
-  const chart = districtMap(view, values.map((value) => (value === null ? NO_VALUE : colours[classOf(value, breaks)])), describe);
+  const chart = districtMap(
+    view,
+    values.map((value) => (value === null ? NO_VALUE : colours[classOf(value, breaks)])),
+    describe,
+  );
   const step = Math.min(view.width, 300) / colours.length;
   const [left, top] = [(view.width - step * colours.length) / 2, view.height + 6];
   chart.append(...colours.map((colour, i) => fill(box(left + i * step, top, step, 10, "step"), { fill: colour }, [])));
@@ -89,11 +102,24 @@ function rateCard(indicator, view) {
   const estimates = view.inside.map((area) => estimate(indicator, area));
   const describe = (area) => [described(indicator, estimate(indicator, area))];
   const widths = estimates.map(([mean, lower, upper]) => (mean === null ? null : upper - lower));
-  const chart = byId("rate-view").value === "width"
-    ? shadedMap(view, widths, fromRamp(RAMPS.uncertainty), _("Width of the interval, in % points"), describe)
-    : shadedMap(view, estimates.map(([mean]) => mean), fromRamp(RAMPS[indicator]), _("Per cent"), describe);
+  const chart =
+    byId("rate-view").value === "width"
+      ? shadedMap(view, widths, fromRamp(RAMPS.uncertainty), _("Width of the interval, in % points"), describe)
+      : shadedMap(
+          view,
+          estimates.map(([mean]) => mean),
+          fromRamp(RAMPS[indicator]),
+          _("Per cent"),
+          describe,
+        );
   const rows = () => estimateRows(indicator, view.inside);
-  return chartCard({ name: indicator, title: data.indicators[indicator], subtitle: mapSubtitle(indicator), chart, rows });
+  return chartCard({
+    name: indicator,
+    title: data.indicators[indicator],
+    subtitle: mapSubtitle(indicator),
+    chart,
+    rows,
+  });
 }
 
 /** Circles for up to three round numbers, the largest of which is at most `most`. */
@@ -111,14 +137,25 @@ function circleKey(view, most, radius, kind) {
 function countCard(indicator, view) {
   if (!has(indicator)) return emptyCard(indicator, data.indicators[indicator]);
   const describe = (area) => [described(indicator, estimate(indicator, area))];
-  const counts = view.inside.map((area) => [area, Math.max(estimate(indicator, area)[0], 0)]).sort((a, b) => b[1] - a[1]);
+  const counts = view.inside
+    .map((area) => [area, Math.max(estimate(indicator, area)[0], 0)])
+    .sort((a, b) => b[1] - a[1]);
   const [most, total] = [counts[0][1] || 1, counts.reduce((sum, [, count]) => sum + count, 0) || 1];
   // Together the circles cover at most a tenth of the frame.
   const largest = Math.min(20, Math.sqrt((0.1 * view.width * view.height * most) / (Math.PI * total)));
   const radius = (count) => largest * Math.sqrt(count / most);
-  const chart = districtMap(view, counts.map(() => LAND), describe, false);
+  const chart = districtMap(
+    view,
+    counts.map(() => LAND),
+    describe,
+    false,
+  );
   for (const [area, count] of counts) {
-    const circle = dot(...SHAPES.get(area).centre, tenths(view.unit * radius(count)), `bubble ${COUNT_KINDS[indicator]}`);
+    const circle = dot(
+      ...SHAPES.get(area).centre,
+      tenths(view.unit * radius(count)),
+      `bubble ${COUNT_KINDS[indicator]}`,
+    );
     chart.firstChild.append(withTip(circle, () => [placeName(area), ...describe(area)]));
   }
   const key = circleKey(view, most, radius, COUNT_KINDS[indicator]);

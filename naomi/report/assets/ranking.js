@@ -9,7 +9,7 @@ function rowLayout(rows, top) {
   const thin = Math.min(middle / (rows.length - 2 * ends), row / 3);
   let bottom = top;
   const places = rows.map(({ area }, i) => {
-    const isNamed = rows.length <= mostNamed || i < ends || i >= rows.length - ends || area === choice.area;
+    const isNamed = rows.length <= mostNamed || i < ends || i >= rows.length - ends || isChosen(area);
     bottom += isNamed ? row : thin;
     return { y: tenths(bottom - (isNamed ? row : thin) / 2), isNamed };
   });
@@ -18,14 +18,22 @@ function rowLayout(rows, top) {
 
 /** A chart of rows, each with an `area`, a `value`, a `tip`, and `marks` that are a class and an estimate. */
 function rankChart(width, rows, key, reference) {
-  const known = rows.flatMap(({ marks }) => marks.flatMap(([, values]) => values)).concat(reference ?? []).filter((v) => v !== null);
+  const known = rows
+    .flatMap(({ marks }) => marks.flatMap(([, values]) => values))
+    .concat(reference ?? [])
+    .filter((v) => v !== null);
   const left = 8 + Math.min(0.33 * width, highest(rows.map(({ area }) => textWidth(nameOf(area)))) + 2);
   const right = width - textWidth(percent(1)) - 10;
-  const axis = ticks(known.reduce((a, b) => Math.min(a, b)), highest(known), Math.max(2, Math.floor((right - left) / 52)));
+  const axis = ticks(
+    known.reduce((a, b) => Math.min(a, b)),
+    highest(known),
+    Math.max(2, Math.floor((right - left) / 52)),
+  );
   const x = scale(axis[0], axis.at(-1), left, right);
   const { places, bottom } = rowLayout(rows, 20);
   const chart = newChart();
-  for (const tick of axis) chart.append(line(x(tick), 18, x(tick), bottom, "grid"), label(x(tick), 12, exactPercent(tick), "middle", "small"));
+  for (const tick of axis)
+    chart.append(line(x(tick), 18, x(tick), bottom, "grid"), label(x(tick), 12, exactPercent(tick), "middle", "small"));
   if (reference) {
     chart.append(box(x(reference[1]), 18, x(reference[2]) - x(reference[1]), bottom - 18, "band reference"));
     chart.append(line(x(reference[0]), 18, x(reference[0]), bottom, "curve reference"));
@@ -36,7 +44,7 @@ function rankChart(width, rows, key, reference) {
 }
 
 function namedRow({ area, value, tip, marks }, y, x, left, width) {
-  const kind = area === choice.area ? "strong" : "";
+  const kind = isChosen(area) ? "strong" : "";
   const row = svg("g", { class: "row" }, label(left - 6, y + 4, shortened(nameOf(area), left - 6), "end", kind));
   marks.forEach(([look, [mean, lower, upper]], k) => {
     const level = y + 5 * (k - (marks.length - 1) / 2);
@@ -60,8 +68,15 @@ function thinRows(rows, places, x, left) {
     }
   });
   if (!levels.length) return [];
-  const drawn = (which, kind) => [...paths].map(([look, both]) => svg("path", { d: both[which], class: `${kind} ${look}` }));
-  const count = label(left - 6, levels[levels.length >> 2], say(_("{number} more"), { number: whole(levels.length) }), "end", "aside");
+  const drawn = (which, kind) =>
+    [...paths].map(([look, both]) => svg("path", { d: both[which], class: `${kind} ${look}` }));
+  const count = label(
+    left - 6,
+    levels[levels.length >> 2],
+    say(_("{number} more"), { number: whole(levels.length) }),
+    "end",
+    "aside",
+  );
   return [...drawn(0, "hairs"), ...drawn(1, "specks"), count];
 }
 
@@ -70,7 +85,8 @@ function rankingCard(indicator, width) {
   const country = ROOTS.length === 1 ? ROOTS[0] : null;
   const reference = country === null ? null : estimate(indicator, country);
   const [above, below] = indicator === "art_coverage" ? ["better", "worse"] : ["worse", "better"];
-  const side = ([, lower, upper]) => (!reference ? "level" : lower > reference[0] ? above : upper < reference[0] ? below : "level");
+  const side = ([, lower, upper]) =>
+    !reference ? "level" : lower > reference[0] ? above : upper < reference[0] ? below : "level";
   const rows = districtsInScope().map((area) => {
     const values = estimate(indicator, area);
     return { area, value: values[0], marks: [[side(values), values]], tip: () => [described(indicator, values)] };
@@ -78,7 +94,11 @@ function rankingCard(indicator, width) {
   rows.sort((a, b) => b.value - a.value);
   const key = reference && [
     ["reference", labelled(nameOf(country), withInterval(reference, percent))],
-    ...[[above, _("Clearly above")], [below, _("Clearly below")], ["level", _("Not clearly different")]],
+    ...[
+      [above, _("Clearly above")],
+      [below, _("Clearly below")],
+      ["level", _("Not clearly different")],
+    ],
   ];
   return chartCard({
     name: indicator,

@@ -39,14 +39,20 @@ function firstThreshold(indicator) {
   const named = [...(data.caseThresholds[indicator] ?? []), ...(indicator === "art_coverage" ? [0.9025] : [])];
   const wanted = named.find((threshold) => offered.includes(threshold));
   if (wanted) return offered.indexOf(wanted);
-  const imbalance = offered.map((_threshold, k) => Math.abs(data.districts.reduce((sum, area) => sum + chanceAbove(indicator, area, k) - 0.5, 0)));
+  const imbalance = offered.map((_threshold, k) =>
+    Math.abs(data.districts.reduce((sum, area) => sum + chanceAbove(indicator, area, k) - 0.5, 0)),
+  );
   return imbalance.indexOf(Math.min(...imbalance));
 }
 
 function offerThresholds(indicator) {
   const options = data.thresholds[indicator].map((threshold) => {
     const origin = data.caseThresholds[indicator]?.includes(threshold) ? _("case file") : "";
-    return html("option", { value: threshold }, joined(exactPercent(threshold), TARGET_NAMES[indicator][threshold], origin));
+    return html(
+      "option",
+      { value: threshold },
+      joined(exactPercent(threshold), TARGET_NAMES[indicator][threshold], origin),
+    );
   });
   fill(thresholdControl(indicator), {}, options).selectedIndex = firstThreshold(indicator);
 }
@@ -57,7 +63,12 @@ const targetTip = (indicator) => (area) => [
 ];
 
 function targetRows(indicator, areas) {
-  const row = (area) => [...estimateRow(indicator, area), thresholdOf(indicator), chanceAbove(indicator, area), peopleGap(indicator, area)];
+  const row = (area) => [
+    ...estimateRow(indicator, area),
+    thresholdOf(indicator),
+    chanceAbove(indicator, area),
+    peopleGap(indicator, area),
+  ];
   return [[...ESTIMATE_COLUMNS, "threshold", "probability", "people_to_reach_threshold"], ...areas.map(row)];
 }
 
@@ -78,7 +89,8 @@ function gapMap(indicator, view) {
   return shadedMap(view, gaps, palette, _("% points above (+) or below (−)"), targetTip(indicator), true);
 }
 
-const chanceClasses = (indicator, areas, k) => areas.map((area) => classOf(chanceAbove(indicator, area, k), CHANCE_BREAKS));
+const chanceClasses = (indicator, areas, k) =>
+  areas.map((area) => classOf(chanceAbove(indicator, area, k), CHANCE_BREAKS));
 const tallies = (classes) => range(5).map((k) => classes.filter((found) => found === k).length);
 
 /** A bar for each threshold, which shows at a glance which of them divide the districts. */
@@ -87,7 +99,9 @@ function thresholdBars(indicator, view, colours) {
   const left = 10 + highest(data.thresholds[indicator].map((threshold) => textWidth(exactPercent(threshold), 13)));
   data.thresholds[indicator].forEach((threshold, k) => {
     const [y, counts] = [24 + 30 * k, tallies(chanceClasses(indicator, view.inside, k))];
-    chart.append(label(left - 8, y + 15, exactPercent(threshold), "end", threshold === thresholdOf(indicator) ? "strong" : ""));
+    chart.append(
+      label(left - 8, y + 15, exactPercent(threshold), "end", threshold === thresholdOf(indicator) ? "strong" : ""),
+    );
     let x = left;
     for (const c of range(5).reverse()) {
       const length = ((view.width - left) * counts[c]) / view.inside.length;
@@ -104,9 +118,17 @@ function chanceChart(indicator, view) {
   const colours = TARGETS[indicator].isGood ? BAD_TO_GOOD : [...BAD_TO_GOOD].reverse();
   const classes = chanceClasses(indicator, view.inside);
   const [counts, limits] = [tallies(classes), [0, ...CHANCE_BREAKS, 1]];
-  const [chart, top] = highest(counts) > ONE_COLOUR * classes.length
-    ? thresholdBars(indicator, view, colours)
-    : [districtMap(view, classes.map((k) => colours[k]), targetTip(indicator)), view.height + 4];
+  const [chart, top] =
+    highest(counts) > ONE_COLOUR * classes.length
+      ? thresholdBars(indicator, view, colours)
+      : [
+          districtMap(
+            view,
+            classes.map((k) => colours[k]),
+            targetTip(indicator),
+          ),
+          view.height + 4,
+        ];
   chart.append(label(0, top + 11, withThreshold(_("Chance of being above {threshold}"), indicator), "start", "small"));
   chart.append(label(view.width, top + 11, _("Districts"), "end", "small"));
   for (const k of range(5).reverse()) {
@@ -123,7 +145,7 @@ function gapBars(gaps, width, tip) {
   const left = 8 + Math.min(0.36 * width, highest(shown.map(([area]) => textWidth(nameOf(area)))) + 2);
   const x = scale(0, shown[0][1], 0, width - left - textWidth(people(shown[0][1])) - 8);
   const rows = shown.flatMap(([area, count], i) => [
-    label(left - 6, 24 * i + 17, shortened(nameOf(area), left - 6), "end", area === choice.area ? "strong" : ""),
+    label(left - 6, 24 * i + 17, shortened(nameOf(area), left - 6), "end", isChosen(area) ? "strong" : ""),
     withTip(box(left, 24 * i + 5, Math.max(x(count), 1), 16, "solid untreated"), () => [placeName(area), ...tip(area)]),
     label(left + x(count) + 5, 24 * i + 17, people(count), "start", "tally"),
   ]);
@@ -135,8 +157,15 @@ function peopleCard(indicator, view, shared) {
   const gaps = view.inside.map((area) => [area, peopleGap(indicator, area)]).filter(([, count]) => count > 0);
   if (!gaps.length) return emptyCard("people", title, withThreshold(TARGETS[indicator].noPeople, indicator));
   gaps.sort((a, b) => b[1] - a[1]);
-  const totals = { total: people(gaps.reduce((sum, [, count]) => sum + count, 0)), some: whole(gaps.length), all: whole(view.inside.length) };
-  const note = say(_("In all {total}, in {some} of {all} districts. These come from the mean estimates, and are uncertain."), totals);
+  const totals = {
+    total: people(gaps.reduce((sum, [, count]) => sum + count, 0)),
+    some: whole(gaps.length),
+    all: whole(view.inside.length),
+  };
+  const note = say(
+    _("In all {total}, in {some} of {all} districts. These come from the mean estimates, and are uncertain."),
+    totals,
+  );
   return chartCard({ ...shared, name: "people", title, chart: gapBars(gaps, view.width, targetTip(indicator)), note });
 }
 
@@ -147,7 +176,12 @@ function targetCards(indicator, width) {
   const gapTitle = labelled(data.indicators[indicator], withThreshold(_("distance from {threshold}"), indicator));
   return [
     chartCard({ ...shared, name: "gap", title: gapTitle, chart: gapMap(indicator, view) }),
-    chartCard({ ...shared, name: "chance", title: withThreshold(TARGETS[indicator].question, indicator), chart: chanceChart(indicator, view) }),
+    chartCard({
+      ...shared,
+      name: "chance",
+      title: withThreshold(TARGETS[indicator].question, indicator),
+      chart: chanceChart(indicator, view),
+    }),
     peopleCard(indicator, view, shared),
   ];
 }

@@ -1,4 +1,4 @@
-// Words and numbers in the page's language. Each phrase in _() is replaced by its translation when the page is made.
+// Words and numbers in the page's language. The phrases marked with an underscore are translated when the page is made.
 "use strict";
 
 const data = JSON.parse(document.getElementById("data").textContent);
@@ -20,11 +20,13 @@ const [onePlace, twoPlaces] = [1, 2].map((n) => numberFormat({ style: "percent",
 const wholePercent = numberFormat({ style: "percent" });
 const exactPercent = numberFormat({ style: "percent", maximumSignificantDigits: 8 });
 
-const people = (count) => (Math.abs(count) < 100 ? whole(Math.abs(count) < 0.5 && count ? 0 : count) : threeFigures(count));
+const people = (count) =>
+  Math.abs(count) < 100 ? whole(Math.abs(count) < 0.5 && count ? 0 : count) : threeFigures(count);
 const percent = (share) => (share < 0.02 ? twoPlaces(share) : onePlace(share));
 const points = (share) => threeFigures(100 * share);
 // A finite number of draws never shows that something is certain.
-const chance = (p) => (p > 0.99 ? `>${wholePercent(0.99)}` : p !== null && p < 0.01 ? `<${wholePercent(0.01)}` : wholePercent(p));
+const chance = (p) =>
+  p > 0.99 ? `>${wholePercent(0.99)}` : p !== null && p < 0.01 ? `<${wholePercent(0.01)}` : wholePercent(p);
 
 function compact(count) {
   if (Math.abs(count) >= 999500) return say(_("{number}M"), { number: threeFigures(count / 1e6) });
@@ -35,7 +37,8 @@ function compact(count) {
 const isRate = (indicator) => data.rates.includes(indicator);
 const formatOf = (indicator) => (isRate(indicator) ? percent : people);
 const axisFormatOf = (indicator) => (isRate(indicator) ? exactPercent : compact);
-const interval = ([, lower, upper], format) => say(_("{lower} to {upper}"), { lower: format(lower), upper: format(upper) });
+const interval = ([, lower, upper], format) =>
+  say(_("{lower} to {upper}"), { lower: format(lower), upper: format(upper) });
 const withInterval = (estimate, format) =>
   estimate[1] === null ? format(estimate[0]) : `${format(estimate[0])} (${interval(estimate, format)})`;
 const described = (indicator, estimate) =>

@@ -22,20 +22,31 @@ function trendCard(indicator, width) {
   const times = data.times.filter((time) => has(indicator, time));
   const estimates = times.map((time) => estimate(indicator, focus(), time));
   const top = highest(estimates.map(([, , upper]) => upper));
-  const frame = plotFrame(width, 190, isRate(indicator) ? Math.min(1.1 * top, Math.max(top, 1)) : 1.1 * top, axisFormatOf(indicator));
+  const frame = plotFrame(
+    width,
+    190,
+    isRate(indicator) ? Math.min(1.1 * top, Math.max(top, 1)) : 1.1 * top,
+    axisFormatOf(indicator),
+  );
   const { chart, y, left, right, bottom } = frame;
   const [first, last] = [data.times[0].year, data.times.at(-1).year];
   const x = scale(first, last, left + 10, right);
   const present = x(data.times[data.present].year);
   chart.prepend(box(present, frame.top, right - present, bottom - frame.top, "projected"));
   const series = times.map((time, i) => [x(time.year), estimates[i], time]);
-  chart.append(...curveWithBand(series, y, TRENDS[indicator]), ...valueLabels(series, y, isRate(indicator) ? percent : compact, frame));
+  chart.append(
+    ...curveWithBand(series, y, TRENDS[indicator]),
+    ...valueLabels(series, y, isRate(indicator) ? percent : compact, frame),
+  );
   let free = 0;
   for (const [position, values, time] of series) {
     const point = dot(position, y(values[0]), time === choice.time ? 5 : 3.5, `solid ${TRENDS[indicator]}`);
     chart.append(withTip(point, () => [time.choice, described(indicator, values)]));
     if (position < free) continue;
-    chart.append(line(position, bottom, position, bottom + 4, "axis"), label(position, bottom + 17, time.code.slice(2, 6), "middle", "small"));
+    chart.append(
+      line(position, bottom, position, bottom + 4, "axis"),
+      label(position, bottom + 17, time.code.slice(2, 6), "middle", "small"),
+    );
     free = position + textWidth("0000", 11) + 3;
   }
   return chartCard({
@@ -47,4 +58,8 @@ function trendCard(indicator, width) {
   });
 }
 
-part("trend-charts", (width) => Object.keys(TRENDS).filter(isModelled).map((indicator) => trendCard(indicator, width)));
+part("trend-charts", (width) =>
+  Object.keys(TRENDS)
+    .filter(isModelled)
+    .map((indicator) => trendCard(indicator, width)),
+);

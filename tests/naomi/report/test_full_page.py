@@ -21,7 +21,6 @@ from naomi.report.packing import pack
 from tests.naomi.report.fits import SPREADSHEET_NAMES, T1, T2, T3, T4, estimates, judged_again
 
 KEY = ["area_id", "calendar_quarter", "indicator", "sex", "age_group"]
-HEADLINES = "#headlines [data-indicator] p"
 
 
 def read_download(content, **options):
@@ -108,16 +107,16 @@ def test_a_translated_page_on_a_phone(show, full, code):
     assert language.fill("(in English) {text}", text="art.csv: odd.") in page.each("#verdict")[0]
     limits = page.each("#limits li")
     assert len(limits) == 4 and "PJNZ" in limits[0] and all("a priori" in limit for limit in limits[1:])
-    assert "PJNZ" in page.text("#ages")
+    assert b"PJNZ" in page.download("#ages [data-chart=plhiv]", "SVG")[1]
 
     plhiv, prevalence = (
         estimates(full, name, age_group=ages, quarter=T2)["mean"].iloc[0]
         for name, ages in [("plhiv", "Y000_999"), ("prevalence", "Y015_049")]
     )
-    shown = page.each(HEADLINES)
+    shown = page.each("#headlines [data-indicator] p")
     assert shown[0] == format_decimal(float(f"{plhiv:.3g}"), locale=LOCALES[code])
     assert shown[3] == f"{100 * prevalence:.1f}".replace(".", ",") + {"fr": "\u00a0%", "pt": "%"}[code]
-    as_written = re.findall(r'<p class="(?:estimate|interval)">(.*?)</p>', (page.path).read_text(encoding="utf-8"))
+    as_written = re.findall(r'<p class="(?:estimate|interval)">(.*?)</p>', page.path.read_text(encoding="utf-8"))
     assert [one for i, one in enumerate(shown) if i % 3 < 2] == as_written
     rows = read_download(page.download("#headline-downloads", "CSV")[1], sep=";", decimal=",")
     assert rows["mean"][:2].tolist() == pytest.approx([plhiv, prevalence], 1e-5)

@@ -14,6 +14,7 @@ from naomi.outputs.prior_only import unsteady_note
 from naomi.prepare.notes import prior_only_notes
 from naomi.report.catalogues import phrases
 from naomi.report.language import Language, read_catalogue
+from naomi.report.page import SCRIPT_PHRASE, SCRIPTS, asset
 from naomi.report.phrases import ROW_FATES, WHY_SWITCHED_OFF
 
 both_languages = pytest.mark.parametrize("code", ["fr", "pt"])
@@ -48,6 +49,10 @@ def test_numbers_and_dates(code, expected):
     assert Language(code).say(template, values) == expected
 
 
+def test_the_script_marks_nothing_but_plain_phrases():
+    assert [name for name in SCRIPTS if re.search(r"\b_\(", SCRIPT_PHRASE.sub("", asset(name)))] == []
+
+
 def test_another_language_is_refused():
     with pytest.raises(ValueError, match="one of en, fr, pt, not 'de'"):
         Language("de")
@@ -73,4 +78,6 @@ def test_the_notes_of_a_fit_are_recognised(full, code):
         assert "CY20" not in language.recorded(note)
     [negative, above_one] = out_of_range(full.indicators.assign(lower=-1.0, upper=2.0))
     assert "Use wider" not in language.recorded(negative) + language.recorded(above_one)
+    adjusted = "1,548 of the ART counts are multiplied by the PJNZ file's adjustment factors."
+    assert language.format_field(1548, "count") in language.recorded(adjusted)
     assert language.recorded("Something {new}.") == f"{in_english}Something {{new}}."

@@ -97,6 +97,7 @@ def test_the_page_follows_the_chosen_area(show, report):
     page, areas = show(*report), report[0].tables["areas"]
     province = areas[areas["area_level"] == 1].iloc[-1]
     page.choose("#area", province["area_name"])
+    assert page.each("#maps .chosen") == []
     inside = np.flatnonzero(areas["parent_area_id"] == province["area_id"]).tolist()
     assert page.each("#maps [data-chart=incidence] path.district", "Number(node.dataset.area)") == inside
     assert page.names() == areas["area_name"].iloc[[0, province.name, *inside]].tolist()
@@ -109,6 +110,8 @@ def test_the_page_follows_the_chosen_area(show, report):
     tip = page.tip("#ages [data-chart=art_coverage] .column")
     assert tip == f"Ages 80+\nWomen and girls: {as_text(women)}\nMen and boys: {as_text(men)}"
     assert page.text(".place") == "Ségou · December 2021"
+    assert page.each("#rankings [data-chart=prevalence] .row .strong")[0] == "Ségou"
+    assert len(page.each("#rankings [data-chart=prevalence] .row")) >= 3
 
 
 def test_the_survey_is_pooled_where_its_file_has_no_row(show, report, country):
@@ -123,6 +126,7 @@ def test_the_survey_is_pooled_where_its_file_has_no_row(show, report, country):
     men = pd.read_csv(io.BytesIO(page.download("#survey-0 > :nth-child(2)", "CSV")[1])).set_index("age_group")
     model = estimates(report[0], "prevalence", "male", "Y030_034").query("area_name == 'Ségou'").iloc[0]
     expected = [rows.set_index("area_id")["estimate"][model.name], model["mean"], model["upper"], 0]
+    assert (men["data"] == 0).any() and (men["data_upper"] > men["data_lower"]).all()
     assert men.loc["Y030_034", ["data", "model", "model_upper", "pooled"]].tolist() == pytest.approx(expected, 2e-3)
 
 
