@@ -11,7 +11,3 @@ def percent(proportion: float) -> str:
 def people(count: float) -> str:
     """An estimated count, to three significant figures."""
     return f"{float(f'{count:.3g}'):,.0f}" if math.isfinite(count) else "–"
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

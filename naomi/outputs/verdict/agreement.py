@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.special import betaincinv, ndtri
 
 from naomi.outputs.verdict.messages import TERMS
-from naomi.outputs.wording import people, percent
 
 # Chance alone parts two 95% intervals less than once in twenty, so twice that share is a sign of conflict.
 MAX_SHARE_APART = 0.1
@@ -42,19 +41,12 @@ class Agreement:
     total_apart: bool
 
     @property
-    def title(self) -> str:
-        return TERMS["source"][self.source] + f" ({self.label})" * bool(self.label)
-
-    @property
     def n_apart(self) -> int:
         return int(self.points["apart"].sum())
 
     @property
     def conflicts(self) -> bool:
         return self.total_apart or self.n_apart > MAX_SHARE_APART * len(self.points)
-
-    def show(self, value: float) -> str:
-        return people(value) if self.is_count else percent(value)
 
 
 def compare_with_data(fitted: pd.DataFrame) -> list[Agreement]:

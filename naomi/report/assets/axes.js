@@ -8,11 +8,20 @@ function textWidth(text, size = 12) {
   return ruler.measureText(text).width;
 }
 
-function shortened(text, width) {
+function shortened(text, width, size = 12) {
   const signs = [...text].slice(0, 80);
-  if (textWidth(text) <= width) return text;
-  while (signs.length > 1 && textWidth(`${signs.join("")}…`) > width) signs.pop();
+  if (textWidth(text, size) <= width) return text;
+  while (signs.length > 1 && textWidth(`${signs.join("")}…`, size) > width) signs.pop();
   return `${signs.join("")}…`;
+}
+
+// The chosen area's name is bold, and so wider.
+const nameSize = (area) => (isChosen(area) ? 14 : 12);
+const nameWidth = (area) => textWidth(nameOf(area), nameSize(area));
+
+/** An area's name, to the left of its row. */
+function nameLabel(area, left, y) {
+  return label(left - 6, y, shortened(nameOf(area), left - 6, nameSize(area)), "end", isChosen(area) ? "strong" : "");
 }
 
 function wrapped(text, width, size) {

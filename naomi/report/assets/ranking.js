@@ -22,7 +22,7 @@ function rankChart(width, rows, key, reference) {
     .flatMap(({ marks }) => marks.flatMap(([, values]) => values))
     .concat(reference ?? [])
     .filter((v) => v !== null);
-  const left = 8 + Math.min(0.33 * width, highest(rows.map(({ area }) => textWidth(nameOf(area)))) + 2);
+  const left = 8 + Math.min(0.33 * width, highest(rows.map(({ area }) => nameWidth(area))) + 2);
   const right = width - textWidth(percent(1)) - 10;
   const axis = ticks(
     known.reduce((a, b) => Math.min(a, b)),
@@ -45,7 +45,7 @@ function rankChart(width, rows, key, reference) {
 
 function namedRow({ area, value, tip, marks }, y, x, left, width) {
   const kind = isChosen(area) ? "strong" : "";
-  const row = svg("g", { class: "row" }, label(left - 6, y + 4, shortened(nameOf(area), left - 6), "end", kind));
+  const row = svg("g", { class: "row" }, nameLabel(area, left, y + 4));
   marks.forEach(([look, [mean, lower, upper]], k) => {
     const level = y + 5 * (k - (marks.length - 1) / 2);
     if (lower !== null) row.append(line(x(lower), level, x(upper), level, `whisker ${look}`));

@@ -104,7 +104,7 @@ function areaRow(area, columns) {
     html("small", {}, joined(level, parent !== null && nameOf(parent))),
   );
   // A phone shows no headings, so each cell names itself, and its usual ages where they are not all ages.
-  const caption = ({ title, who }) => (who === whoOf("population") ? title : `${title} (15-49)`);
+  const caption = ({ title, who }) => (who === whoOf("population") ? title : `${title} (15\u2060-\u206049)`);
   const cells = columns.map((column) =>
     html(
       "td",

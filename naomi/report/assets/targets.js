@@ -142,10 +142,10 @@ function chanceChart(indicator, view) {
 
 function gapBars(gaps, width, tip) {
   const shown = gaps.slice(0, LARGEST_GAPS);
-  const left = 8 + Math.min(0.36 * width, highest(shown.map(([area]) => textWidth(nameOf(area)))) + 2);
+  const left = 8 + Math.min(0.36 * width, highest(shown.map(([area]) => nameWidth(area))) + 2);
   const x = scale(0, shown[0][1], 0, width - left - textWidth(people(shown[0][1])) - 8);
   const rows = shown.flatMap(([area, count], i) => [
-    label(left - 6, 24 * i + 17, shortened(nameOf(area), left - 6), "end", isChosen(area) ? "strong" : ""),
+    nameLabel(area, left, 24 * i + 17),
     withTip(box(left, 24 * i + 5, Math.max(x(count), 1), 16, "solid untreated"), () => [placeName(area), ...tip(area)]),
     label(left + x(count) + 5, 24 * i + 17, people(count), "start", "tally"),
   ]);

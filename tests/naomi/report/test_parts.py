@@ -57,7 +57,7 @@ def test_rows_are_pooled_by_sample_size_within_each_survey_and_area():
     rows = fitted_rows("survey_prevalence", [0.1, 0.5, 0.9], [30, 10, 5], [0.2, 0.4, 0.6], area_id="a")
     first, second = compare_with_data(rows.assign(survey_id=["DHS", "DHS", "PHIA"]))
     assert first.points[["observed", "mean"]].to_numpy().tolist() == [pytest.approx([0.2, 0.25])]
-    assert (second.title, second.observed) == ("Survey: HIV prevalence (PHIA)", 0.9)
+    assert (second.label, second.observed) == ("PHIA", 0.9)
 
 
 @pytest.mark.parametrize(("level", "size"), [(0.1, 400), (0.005, 30), (0.8, 20)])
