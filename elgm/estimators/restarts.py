@@ -35,7 +35,22 @@ def fit_from_highest(mode: Mode, method: Method, max_iter: int, tolerance: float
             f"Not converged: the density is higher at {mode.problem.describe(findings.higher)} than at the mode, and "
             "no search from there settled on a higher mode. Use NUTS, or firmer priors."
         )
+    if mode.optimum.spike:
+        _judge_spike(posterior, findings)
     return posterior, findings
+
+
+def _judge_spike(posterior: Posterior, findings: Findings) -> None:
+    """Without a mode, only a fit that is sampled, or checked against the exact density, can be said to converge."""
+    optimum = posterior.optimum
+    if isinstance(posterior, ChainPosterior):
+        posterior.optimum = replace(optimum, converged=True)
+    elif findings.check is None:
+        verdict = f"Not converged. {optimum.verdict} Use Auto, NUTS, or LaplaceImportance with its check."
+        posterior.optimum = replace(optimum, verdict=verdict)
+    else:
+        posterior.optimum = replace(optimum, converged=True)
+        findings.notes.append(f"{optimum.verdict} Intervals that depend on those values may be wrong. NUTS is exact.")
 
 
 def _higher_draw(posterior: ChainPosterior) -> Floats | None:

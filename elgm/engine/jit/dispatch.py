@@ -5,7 +5,6 @@ import multiprocessing
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import TypeVar, cast
 
 from numba import types
@@ -70,17 +69,13 @@ class Kernel(CPUDispatcher):
     def _find(self, part: str, arguments: Arguments, build: Callable[[str], Code]) -> Code:
         processor = self.targetctx.codegen().magic_tuple()
         variant = digest(part, self.__qualname__, closed_over(self.py_func), arguments, processor, sys.version)
-        stamp = digest(variant, self._reach, toolchain())
+        stamp = digest(variant, self, toolchain())
         slot = Slot(self.py_func, variant, stamp)
         if (code := slot.read()) is None:
             with _compiling():
                 code = build(stamp)
             slot.write(code)
         return cast(Code, code)
-
-    @cached_property
-    def _reach(self) -> str:
-        return digest(self)
 
 
 @contextmanager

@@ -10,14 +10,21 @@ from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
+from weakref import WeakKeyDictionary
 
 import llvmlite
-import numba
+import numba.extending
 import numpy as np
 from numba import types
 
 # These are known by their versions.
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}
+
+
+_PLAIN = (str, bytes, int, float, complex, type(None), np.generic, np.dtype, slice)
+# Many kernels reach each of these, so it is described once.
+_WHOLE = (numba.core.dispatcher.Dispatcher, numba.core.extending._Intrinsic, types.Type)
+_known: WeakKeyDictionary[object, str] = WeakKeyDictionary()
 
 
 def digest(*things: object) -> str:
@@ -33,8 +40,17 @@ def toolchain() -> str:
 
 
 def _describe(thing: object, seen: dict[int, object]) -> str:
-    if thing is None or isinstance(thing, str | bytes | int | float | complex | np.generic | np.dtype | slice):
+    if isinstance(thing, _PLAIN):
         return repr(thing)
+    if isinstance(thing, _WHOLE):
+        if thing not in _known:
+            _known[thing] = "itself"  # For a kernel that calls itself.
+            try:
+                described = digest(*_parts(thing, {}))
+            finally:
+                del _known[thing]
+            _known[thing] = described
+        return _known[thing]
     if isinstance(thing, np.ndarray):
         return f"{thing.dtype}{thing.shape}{hashlib.sha256(thing.tobytes()).hexdigest()}"
     if isinstance(thing, set | frozenset):
@@ -48,7 +64,7 @@ def _parts(thing: object, seen: dict[int, object]) -> list[object]:
     if isinstance(thing, dict):
         return list(thing.items())
     if isinstance(thing, CodeType):
-        return [thing.co_code, thing.co_exceptiontable, thing.co_consts, thing.co_names, thing.co_varnames]
+        return [thing.co_code, thing.co_exceptiontable, thing.co_consts, repr((thing.co_names, thing.co_varnames))]
     if isinstance(thing, types.Type):
         return _type_parts(thing)
     if isinstance(thing, ModuleType):

@@ -39,9 +39,9 @@ class Piece:
         _name_runtime_functions()
         for piece in self.needs:
             piece.load()
-        library = _Library(self.symbol)
-        library._set_compiled_object(self.machine_code)
-        library._finalize_final_module()
+        engine = cpu_target.target_context.codegen()._engine
+        engine._ee.add_object_file(llvm.ObjectFileRef.from_data(self.machine_code))
+        engine._defined_symbols.add(self.symbol)
         _loaded[self.symbol] = self
 
 
@@ -72,10 +72,8 @@ class Entry:
 
     def function(self) -> object:
         self.piece.load()
-        library = _Library("loaded")
-        library._finalized = True
-        library.codegen._engine._defined_symbols.add(self.piece.symbol)
-        return cpu_target.target_context.get_executable(library, self.description, self.environment)
+        _loader().codegen._engine.finalize_object()
+        return cpu_target.target_context.get_executable(_loader(), self.description, self.environment)
 
 
 def compile_body(function: FunctionType, arguments: tuple[types.Type, ...], options: object, symbol: str) -> Body:
@@ -149,6 +147,14 @@ class _Wrapper(_Library):
     def add_ir_module(self, module: ir.Module) -> None:
         module.get_global(self.name).attributes.update(["noinline", "optnone"])
         super().add_ir_module(module)
+
+
+@cache
+def _loader() -> _Library:
+    """numba asks a library for a function's address, and any library answers for all."""
+    library = _Library("loader")
+    library._finalized = True
+    return library
 
 
 @cache

@@ -23,6 +23,7 @@ _ROUNDING = 1e-5
 _WALL, _LONG_MOVE = 100.0, 0.1
 # In this many dimensions or fewer, the next step will lie near the line of the last ones.
 _FEW = 3
+_MOST_CRAMPED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,34 +43,47 @@ class Iterate:
         return self.expansion.gradient
 
 
+class Spike(Exception):
+    """The search is creeping towards a singular Hessian, where the density has no top. See spikes.py."""
+
+    def __init__(self, at: Iterate) -> None:
+        self.at = at
+
+
 def _rough(laplace: Laplace) -> float:
     """The inner tolerance far from the optimum. It is a length over the whole latent field, so it grows with that."""
     return float(np.clip(4e-4 * np.sqrt(laplace.problem.n_latent), 0.01, 0.08))
 
 
-def begin(laplace: Laplace, start: Floats) -> tuple[Iterate, QuasiNewton]:
+def begin(laplace: Laplace, start: Floats, latent: Floats | None = None) -> tuple[Iterate, QuasiNewton]:
     problem = laplace.problem
-    first = Iterate.at(
-        laplace, laplace.evaluate(start, problem.latent_start, f"the start of {STAGE}", None, _rough(laplace))
-    )
+    latent = problem.latent_start if latent is None else latent
+    first = Iterate.at(laplace, laplace.evaluate(start, latent, f"the start of {STAGE}", None, _rough(laplace)))
     if not np.isfinite(first.gradient).all():
         raise FitError(f"The gradient is not finite at the start of {STAGE}, at {problem.describe(start)}.")
     return first, QuasiNewton(np.diag(1 / np.maximum(abs(first.gradient), 1.0)), problem.has_units, measured=False)
 
 
 def climb(
-    laplace: Laplace, current: Iterate, quasi_newton: QuasiNewton, max_iter: int, tolerance: float
+    laplace: Laplace, current: Iterate, quasi_newton: QuasiNewton, max_iter: int, tolerance: float, watch: bool = False
 ) -> tuple[Iterate, int]:
-    """The last point, whose inner mode is exact, and the number of steps to it."""
-    steps, trail = 0, _Trail(len(current.gradient))
+    """The last point, whose inner mode is exact, and the number of steps to it. With `watch` it may raise `Spike`."""
+    steps, cramped, trail = 0, 0, _Trail(len(current.gradient))
     with progress_bar("Finding the mode") as bar:
         while steps < max_iter:
             direction = quasi_newton.covariance @ current.gradient
             distance = float(np.sqrt(abs(current.gradient @ direction)))
             following = _line_search(laplace, current, trail, direction, distance) if distance > tolerance else None
             if following is None:
+                if watch and distance > tolerance and (cramped or distance > 1):
+                    raise Spike(current)
                 break
-            quasi_newton.learn(*_secant(current, following))
+            move, change = _secant(current, following)
+            # On a smooth density, a step after which the slope is steeper was too short, and needed no cutting.
+            cramped += bool(move @ change < 0 and abs(move).max() < 0.2 * min(abs(direction).max(), _LONGEST_STEP))
+            if watch and cramped >= _MOST_CRAMPED:
+                raise Spike(following)
+            quasi_newton.learn(move, change)
             trail.add(current.point)
             current, steps = following, steps + 1
             bar.update()

@@ -1,6 +1,7 @@
 """The curvature of the log Laplace density, by differences of its exact gradient."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,15 @@ def measure_curvature(runner: Runner, centre: Iterate, covariance: Floats) -> Fl
         tasks = [(centre.point.theta, centre.point.mode, part) for part in np.array_split(moves, min(len(moves), 12))]
         return np.vstack(runner.map(_gradients_task, tasks, len(moves), "Measuring the curvature"))
 
-    return curvature_by(gradients, runner.problem, centre, covariance)
+    return _curvature_by(gradients, runner.problem, centre, covariance)
 
 
-def curvature_by(gradients: Gradients, problem: Problem, centre: Iterate, covariance: Floats) -> Floats:
+def curvature_alone(laplace: Laplace, centre: Iterate, covariance: Floats) -> Floats:
+    """`measure_curvature` in this thread, for a `laplace` that no worker has."""
+    return _curvature_by(partial(_gradients_near, laplace, centre.point), laplace.problem, centre, covariance)
+
+
+def _curvature_by(gradients: Gradients, problem: Problem, centre: Iterate, covariance: Floats) -> Floats:
     steps = 2e-5 * np.minimum(np.sqrt(np.diag(covariance)), np.where(problem.has_units, np.inf, 1.0))
     steps = np.maximum(steps, 2e-6 * ~problem.has_units)
     if not len(steps):
@@ -51,10 +57,10 @@ def curvature_by(gradients: Gradients, problem: Problem, centre: Iterate, covari
 
 
 def _gradients_task(laplace: Laplace, theta: Floats, mode: Floats, moves: Floats) -> Floats:
-    return gradients_near(laplace, laplace.restore(theta, mode), moves)
+    return _gradients_near(laplace, laplace.restore(theta, mode), moves)
 
 
-def gradients_near(laplace: Laplace, centre: Point, moves: Floats) -> Floats:
+def _gradients_near(laplace: Laplace, centre: Point, moves: Floats) -> Floats:
     stage, theta = "the measurement of the curvature at the mode", centre.theta
     points = (laplace.evaluate(theta + move, centre.mode, stage, centre.factor, EXACT) for move in moves)
     gradients = np.array([laplace.expand(point).gradient for point in points])

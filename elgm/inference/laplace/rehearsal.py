@@ -6,7 +6,6 @@ takes fewer factorisations to measure than the density's would. No result rests 
 """
 
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -17,7 +16,7 @@ from elgm.engine.linalg.solvers import Factor
 from elgm.errors import FitError
 from elgm.inference.laplace.approximation import TIGHT, Laplace, Point
 from elgm.inference.laplace.ascent import EXACT, STAGE, Iterate, begin, climb
-from elgm.inference.laplace.curvature import curvature_by, gradients_near, invert
+from elgm.inference.laplace.curvature import curvature_alone, invert
 from elgm.inference.problem import Problem
 
 # A factorisation must take this many operations for each entry of the Hessian before iterations are the cheaper.
@@ -87,7 +86,7 @@ class Rehearsal:
                     total = -2 * (rise - slope @ move) / _STEP**2
                     bend[i, j] = bend[j, i] = total / 4 if i == j else (total - bend[i, i] - bend[j, j]) / 2
             inverse = np.linalg.inv(axes)
-            return _curvature(self.stand_in, centre, self.covariance) + inverse.T @ bend @ inverse
+            return curvature_alone(self.stand_in, centre, self.covariance) + inverse.T @ bend @ inverse
         except FitError:
             return None
 
@@ -108,11 +107,7 @@ def rehearse(problem: Problem, start: Floats, max_iter: int, tolerance: float) -
     try:
         end, quasi_newton = begin(stand_in, start)
         end, steps = climb(stand_in, end, quasi_newton, max_iter, 10 * tolerance)
-        shape = invert(problem, _curvature(stand_in, end, quasi_newton.covariance))
+        shape = invert(problem, curvature_alone(stand_in, end, quasi_newton.covariance))
     except FitError:
         return None
     return None if shape.weak else Rehearsal(stand_in, end, shape.covariance, steps)
-
-
-def _curvature(stand_in: StandIn, centre: Iterate, covariance: Floats) -> Floats:
-    return curvature_by(partial(gradients_near, stand_in, centre.point), stand_in.problem, centre, covariance)
