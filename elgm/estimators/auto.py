@@ -70,8 +70,10 @@ class Auto(Estimator):
         LaplaceImportance(self.model)._check_settings(problem)
 
     def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
+        fast = LaplaceImportance(self.model)
+        fast._is_patient = step_seconds(mode.problem) > _BEARABLE_STEP
         try:
-            posterior, findings = LaplaceImportance(self.model)._fit_posterior(mode)
+            posterior, findings = fast._fit_posterior(mode)
         except FitError as error:
             reason = str(error)
         else:

@@ -15,7 +15,7 @@ from elgm.inference.problem import Problem
 from elgm.inference.quadrature.grid import MOST_STORED_VALUES, integrate
 from elgm.model.model import Model
 from elgm.posterior.base import Mode, Posterior
-from elgm.posterior.check import Check
+from elgm.posterior.check import Check, blind_spots
 from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import Seed, check_count
 
@@ -43,6 +43,9 @@ class LaplaceImportance(MixtureEstimator):
     model, correction, max_iter, tol, start, solver, n_jobs, random_state
         As for `EmpiricalBayes`.
     """
+
+    # Whether the check may run long to settle a doubt. `Auto` would rather sample.
+    _is_patient = True
 
     def __init__(
         self,
@@ -113,10 +116,11 @@ class LaplaceImportance(MixtureEstimator):
         posterior, findings = self._place_nodes(mode, rounds, tilt)
         if not self._check or findings.higher is not None:
             return _Attempt(posterior, findings, 0.0 * tilt)
-        check, further = posterior.check_with_tilt()
+        check, further = posterior.check_with_tilt(is_patient=self._is_patient)
         findings.check, findings.verdict = check, f"{mode.optimum.verdict} {check.verdict}"
         findings.diagnostics |= {"check_passed": check.passed, "reweighted": bool(tilt.any())}
         findings.faults += [] if check.passed else [check.verdict]
+        findings.notes += [] if tilt.any() or not check.passed else blind_spots(check)
         return _Attempt(posterior, findings, further)
 
     def _place_nodes(self, mode: Mode, rounds: Rounds | None, tilt: Floats) -> tuple[MixturePosterior, Findings]:

@@ -15,6 +15,7 @@ from elgm.model.evaluation import Evaluator
 # A fault in a few rows of a long table also shows in their latent values, which are all tested.
 _MOST_FITTED_ROWS = 2000
 _NAMED = 4
+_BLIND = 0.3  # A standard error, in sds.
 # Of a mean, a log sd and a latent value's skewness: about half of what would move a 95% limit by 0.4 sds.
 _SLIGHT = np.array([0.08, 0.06, 0.25])
 
@@ -117,3 +118,17 @@ def _pass(table: pd.DataFrame) -> str:
         f"sd by 25%. The check's own standard errors are typically {mean.median():.2f} sds and {sd.median():.0%}, and "
         f"at most {mean.max():.2f} sds, for {mean.idxmax()}."
     )
+
+
+def blind_spots(check: Check) -> list[str]:
+    """A warning, if a check that passed was too noisy to rule out a serious error in a hyperparameter."""
+    if check.errors.empty:
+        return []
+    hyper = check.errors[check.errors["kind"] == "hyper"]
+    bound = (hyper["mean_error"].abs() + 2 * hyper["mean_se"])[hyper["mean_se"] > _BLIND]
+    if bound.empty:
+        return []
+    return [
+        f"The check against the exact density could not settle {bound.idxmax()}, which may be off by as much as "
+        f"{bound.max():.1f} posterior sds. If it matters, use NUTS."
+    ]

@@ -35,7 +35,7 @@ class MixturePosterior(Posterior):
         """Test the Gaussians, and the nodes' weights, against the exact density."""
         return self.check_with_tilt(random_state)[0]
 
-    def check_with_tilt(self, random_state: Seed = None) -> tuple[Check, Floats]:
+    def check_with_tilt(self, random_state: Seed = None, is_patient: bool = True) -> tuple[Check, Floats]:
         """Also what to add to the log density's slope in theta, to mend the errors that are sure."""
         if not self.problem.n_latent:
             verdict = "With no latent field, the fit rests on no Laplace approximation."
@@ -45,7 +45,9 @@ class MixturePosterior(Posterior):
         seeds = [seed, len(self.mixture.weight), int(np.any(self.mixture.tilt))]
         with one_blas_thread(), np.errstate(all="ignore"):
             program, names = fitted_means(self.binding)
-            errors = find_errors(self.runner, self.mixture, self.optimum, program, seeds)
+            errors = find_errors(
+                self.runner, self.mixture, self.optimum, program, seeds, is_patient and not np.any(self.mixture.tilt)
+            )
         return describe(errors, self.problem.latent_names, names, self.problem.hyper_names), errors.tilt
 
     def _draw(self, n_draws: int, seed: int, averaged: bool) -> Floats:

@@ -7,7 +7,7 @@ from scipy import special
 
 from elgm.engine.arrays import Bools
 from elgm.engine.evaluation.program import Program
-from elgm.inference.checking.errors import Errors, estimate, measure_spread
+from elgm.inference.checking.errors import MEAN, Errors, estimate, measure_spread
 from elgm.inference.checking.walks import WALKERS_A_NODE, Quantities, walk
 from elgm.inference.laplace.hamiltonian import step_seconds
 from elgm.inference.laplace.mixture import Mixture
@@ -20,12 +20,17 @@ LIMITS = np.array([0.25, np.log(1.25)])
 _SEEMING_SHARE, _SURE_SHARE = 0.8, 0.25
 _SURE_GROUP_SHARE = 0.6  # Higher, as a group's noise is so small that it would confirm harmless errors.
 _FALSE_ALARM, _SUSPICION = 0.002, 0.05
+# A hyperparameter's standard error at which a first round is not enough, and that at which a later one is not.
+_VERY_BLURRED, _BLURRED = 0.25, 0.11
 _LENGTHS = (16, 64, 256, 1024)
-_SECONDS_FOR_DOUBT, _SECONDS_FOR_SUSPICION = 3.0, 30.0  # The most that a longer round may take.
+_SECONDS_FOR_DOUBT, _SECONDS_FOR_SUSPICION = 4.5, 30.0  # The most that a longer round may take.
 _SLOW_STEP = 1e-3  # From here on, the first round is a quarter as large.
 
 
-def find_errors(runner: Runner, mixture: Mixture, optimum: Optimum, fitted: Program, seed: list[int]) -> Errors:
+def find_errors(
+    runner: Runner, mixture: Mixture, optimum: Optimum, fitted: Program, seed: list[int], is_patient: bool
+) -> Errors:
+    """Unless it `is_patient`, it spends little on a hyperparameter that is only blurred."""
     problem, pace = runner.problem, mixture.pace(runner)
     pivot = Quantities(fitted)(problem.to_latent(optimum.mode[None]), optimum.theta[None])[0]
     quantities = Quantities(fitted, pivot)
@@ -44,7 +49,7 @@ def find_errors(runner: Runner, mixture: Mixture, optimum: Optimum, fitted: Prog
         errors = estimate(walks, spread, length)
         steps = 10 + max(one.n_steps for one in walks)
         seconds = 4 * (steps * per_step + (errors.n_draws * np.prod(pace) * step_seconds(problem) if pace else 0.0))
-        if not _is_worth(errors, seconds):
+        if not _is_worth(errors, seconds, (_BLURRED if number else _VERY_BLURRED) if is_patient else np.inf):
             break
     return errors
 
@@ -59,10 +64,16 @@ def failures(errors: Errors, chance: float = _FALSE_ALARM) -> Bools:
     return failed
 
 
-def _is_worth(errors: Errors, seconds: float) -> bool:
+def unresolved(errors: Errors, noise: float = _VERY_BLURRED) -> Bools:
+    """The hyperparameters whose means are measured no better than this, and may well be over the limit."""
+    size, own = (values[MEAN, values.shape[1] - errors.n_hyper :] for values in (errors.size, errors.noise))
+    return (own > noise) & (abs(size) + 2 * own > 1.4 * LIMITS[MEAN])
+
+
+def _is_worth(errors: Errors, seconds: float, blurred: float) -> bool:
     if failures(errors).any():
         return False
-    if failures(errors, _SUSPICION).any():
+    if failures(errors, _SUSPICION).any() or unresolved(errors, blurred).any():
         return seconds < _SECONDS_FOR_SUSPICION
     # Many others are tested, so some always seem doubtful. They are worth less time.
     in_doubt = abs(errors.size[:2]) + 2 * errors.noise[:2] > LIMITS[:, None]
