@@ -104,6 +104,8 @@ def _failure(table: pd.DataFrame) -> str:
 
 def _in_words(name: str, row: pd.Series) -> str:
     mean, sd = row["mean_error"], row["sd_error"]
+    if row["kind"] == "hyper" and abs(mean) < 4 * row["mean_se"] and abs(sd) < LIMITS[SD]:
+        return f"{name} may be off by as much as {abs(mean) + 2 * row['mean_se']:.1f} posterior sds"
     if (abs(mean) - 2 * row["mean_se"]) / LIMITS[MEAN] > (abs(sd) - 2 * row["sd_se"]) / LIMITS[SD]:
         amount = f"about {abs(mean):.2g}" if row["mean_se"] else f"over {abs(mean):.2g}"
         return f"{name} is {amount} posterior sds too {'high' if mean > 0 else 'low'}"

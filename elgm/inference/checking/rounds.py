@@ -21,9 +21,11 @@ _SEEMING_SHARE, _SURE_SHARE = 0.8, 0.25
 _SURE_GROUP_SHARE = 0.6  # Higher, as a group's noise is so small that it would confirm harmless errors.
 _FALSE_ALARM, _SUSPICION = 0.002, 0.05
 # A hyperparameter's standard error at which a first round is not enough, and that at which a later one is not.
-_VERY_BLURRED, _BLURRED = 0.25, 0.11
+_VERY_BLURRED, _BLURRED = 0.25, 0.095
+_ENOUGH_TO_SETTLE = 8192
 _LENGTHS = (16, 64, 256, 1024)
 _SECONDS_FOR_DOUBT, _SECONDS_FOR_SUSPICION = 4.5, 30.0  # The most that a longer round may take.
+_FEW_QUANTITIES = 6000
 _SLOW_STEP = 1e-3  # From here on, the first round is a quarter as large.
 
 
@@ -38,7 +40,9 @@ def find_errors(
     [spread] = runner.map(measure_spread, [(light, optimum, quantities)], 1, "Checking")
     is_slow = step_seconds(problem) > _SLOW_STEP
     for number, length in enumerate(_LENGTHS):
-        n_nodes, length = (4, length // 2) if is_slow else (8, length)
+        # A small model can afford more nodes, which matter as much as more draws once those are many.
+        more = min(2**number, 4) if len(pivot) < _FEW_QUANTITIES else 1
+        n_nodes, length = (4, length // 2) if is_slow else (8 * more, length // more)
         nodes = mixture.spread_nodes(n_nodes, np.random.default_rng([*seed, 10, number]).random())
         tasks = [
             ([mixture.node(k) for k in nodes[half::2]], quantities, pace, length, [*seed, 11, number, half])
@@ -61,10 +65,13 @@ def failures(errors: Errors, chance: float = _FALSE_ALARM) -> Bools:
     for row, members, size, noise in errors.groups:
         if size > _SEEMING_SHARE * LIMITS[row] and size - margin * noise > _SURE_GROUP_SHARE * LIMITS[row]:
             failed[row, members] |= seems[row, members]
+    if errors.n_draws >= _ENOUGH_TO_SETTLE:
+        # Noise that outlasts so many draws comes from ridges too sharp for the approximation to be taken on trust.
+        failed[MEAN, failed.shape[1] - errors.n_hyper :] |= unresolved(errors, _BLURRED)
     return failed
 
 
-def unresolved(errors: Errors, noise: float = _VERY_BLURRED) -> Bools:
+def unresolved(errors: Errors, noise: float) -> Bools:
     """The hyperparameters whose means are measured no better than this, and may well be over the limit."""
     size, own = (values[MEAN, values.shape[1] - errors.n_hyper :] for values in (errors.size, errors.noise))
     return (own > noise) & (abs(size) + 2 * own > 1.4 * LIMITS[MEAN])
