@@ -67,14 +67,14 @@ def failures(errors: Errors, chance: float = _FALSE_ALARM) -> Bools:
             failed[row, members] |= seems[row, members]
     if errors.n_draws >= _ENOUGH_TO_SETTLE:
         # Noise that outlasts so many draws comes from ridges too sharp for the approximation to be taken on trust.
-        failed[MEAN, failed.shape[1] - errors.n_hyper :] |= unresolved(errors, _BLURRED)
+        failed[MEAN, failed.shape[1] - errors.n_hyper :] |= unresolved(errors, _BLURRED, 1.0)
     return failed
 
 
-def unresolved(errors: Errors, noise: float) -> Bools:
-    """The hyperparameters whose means are measured no better than this, and may well be over the limit."""
+def unresolved(errors: Errors, noise: float, share: float = 1.4) -> Bools:
+    """The hyperparameters whose means are measured no better than this, and may be off by this share of the limit."""
     size, own = (values[MEAN, values.shape[1] - errors.n_hyper :] for values in (errors.size, errors.noise))
-    return (own > noise) & (abs(size) + 2 * own > 1.4 * LIMITS[MEAN])
+    return (own > noise) & (abs(size) + 2 * own > share * LIMITS[MEAN])
 
 
 def _is_worth(errors: Errors, seconds: float, blurred: float) -> bool:
