@@ -58,6 +58,8 @@ from .likelihoods.survival import Weibull as Weibull
 from .likelihoods.tweedie import Tweedie as Tweedie
 from .likelihoods.zeros import Hurdle as Hurdle
 from .likelihoods.zeros import ZeroInflated as ZeroInflated
+from .matrices import log_determinant as log_determinant
+from .matrices import multivariate_normal_log_density as multivariate_normal_log_density
 from .model.model import Model as Model
 from .posterior.base import Posterior as Posterior
 from .posterior.check import Check as Check

@@ -1,137 +1,16 @@
-"""The kinds of node, and the elementary functions with three derivatives each.
-
-The common ones are plain arithmetic without branches, which vectorises where calls to the C library do not.
-"""
+"""The kinds of node, and the elementary functions with three derivatives each."""
 
 import math
 
 import numpy as np
-from numba import types
-from numba.core.typing import Signature
 
+from elgm.engine.arithmetic import HALF_LOG_2PI, exp, log, log1p, log_gammas, polygammas, twice_atanh
 from elgm.engine.arrays import Floats
 from elgm.engine.jit import strict_kernel
-from elgm.engine.lanes import Lowering, compiled_inline
 
-INPUT, BLOCK, LINEAR, PRODUCT = 0, 1, 2, 3
-EXP, LOG, EXPIT, SOFTPLUS, SQUARE, RECIPROCAL, ROOT, LOG1P, LOG_GAMMA = range(4, 13)
-POWER, EXPM1, SIN, ARCTAN, LOG_NDTR, STEP = range(13, 19)
-
-# log 2 in two parts, the first exact in few bits, so that multiples of it are exact.
-_LOG2_HIGH, _LOG2_LOW = 0.693359375, -2.1219444005469058277e-4
-_HALF_LOG_2PI = 0.9189385332046727
-# Adding this rounds to a whole number, and leaves that in the lowest bits.
-_ROUNDER = 1.5 * 2.0**52
-_EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(2, 13))
-_ATANH_SERIES = tuple(2.0 / k for k in range(3, 25, 2))
-_BERNOULLI = {14: 7 / 6, 12: -691 / 2730, 10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -1 / 30, 2: 1 / 6}
-_STIRLING_SERIES = tuple((b / (k * (k - 1)), b / k) for k, b in _BERNOULLI.items())
-_POLYGAMMA_SERIES = tuple((b, b * (k + 1)) for k, b in _BERNOULLI.items())
-# From here on, those series are exact to rounding. Smaller arguments are first raised by as much.
-_ASYMPTOTIC = 10
-
-
-def _reinterpret(source: types.Type, target: types.Type) -> tuple[Signature, Lowering]:
-    return target(source), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(target))
-
-
-@compiled_inline
-def bits(_context: object, _value: object) -> tuple[Signature, Lowering]:
-    return _reinterpret(types.float64, types.int64)
-
-
-@compiled_inline
-def _from_bits(_context: object, _value: object) -> tuple[Signature, Lowering]:
-    return _reinterpret(types.int64, types.float64)
-
-
-@strict_kernel
-def _series(c: tuple[float, ...], x: float) -> float:
-    """A polynomial of degree 10 by Estrin's scheme, whose steps need not wait for one another as Horner's do."""
-    square = x * x
-    fourth = square * square
-    low, middle = (c[0] + c[1] * x) + square * (c[2] + c[3] * x), (c[4] + c[5] * x) + square * (c[6] + c[7] * x)
-    return low + fourth * (middle + fourth * (c[8] + c[9] * x + square * c[10]))
-
-
-@strict_kernel
-def _twice_atanh(s: float) -> float:
-    return 2.0 * s + s * (s * s) * _series(_ATANH_SERIES, s * s)
-
-
-@strict_kernel
-def _exp(u: float) -> float:
-    u = -746.0 if u < -746.0 else u
-    u = 710.0 if u > 710.0 else u
-    rounded = u * 1.4426950408889634 + _ROUNDER
-    k = rounded - _ROUNDER
-    r = (u - k * _LOG2_HIGH) - k * _LOG2_LOW
-    # 2**k in two factors, so that overflow and underflow come about as they should.
-    first = (bits(rounded) & -2) << 51
-    second = (bits(rounded) << 52) - first
-    scale = _from_bits(first + bits(1.0))
-    return (scale + scale * (r + r * r * _series(_EXP_SERIES, r))) * _from_bits(second + bits(1.0))
-
-
-@strict_kernel
-def _log(u: float) -> float:
-    """k log 2 + 2 atanh((m - 1) / (m + 1)), where u = m 2**k and m is near 1."""
-    tiny = u < 1e-300
-    pattern = bits(u * 18014398509481984.0 if tiny else u)
-    exponent = (pattern - 0x3FE6A09E667F3BCD) & -0x10000000000000
-    m = _from_bits(pattern - exponent)
-    k = float(np.int32(exponent >> 52)) - (54.0 if tiny else 0.0)
-    value = k * _LOG2_HIGH + (k * _LOG2_LOW + _twice_atanh((m - 1.0) / (m + 1.0))) if u < math.inf else u
-    return value if u > 0.0 else (-math.inf if u == 0.0 else math.nan)
-
-
-@strict_kernel
-def _log1p(u: float) -> float:
-    total = 1.0 + u
-    lost = (u - (total - 1.0)) / total
-    return _log(total) + (lost if lost == lost else 0.0)
-
-
-@strict_kernel
-def _rising(u: float) -> tuple[float, float]:
-    """u (u + 1) ... (u + 9), and its slope."""
-    product, slope = u if u >= 0.0 else math.nan, 1.0
-    for k in range(1, _ASYMPTOTIC):
-        product, slope = product * (u + k), slope * (u + k) + product
-    return product, slope
-
-
-@strict_kernel
-def _two_series(terms: tuple[tuple[float, float], ...], x: float) -> tuple[float, float]:
-    first = second = 0.0
-    for pair in terms:
-        first, second = first * x + pair[0], second * x + pair[1]
-    return first, second
-
-
-@strict_kernel
-def _log_gammas(u: Floats, value: Floats, first: Floats) -> None:
-    for i in range(len(u)):
-        product, slope = _rising(u[i])
-        log_product, ratio, small = _log(product), slope / product, u[i] < _ASYMPTOTIC
-        value[i], first[i] = log_product if small else 0.0, ratio if small else 0.0
-    for i in range(len(u)):
-        x = u[i] + _ASYMPTOTIC if u[i] < _ASYMPTOTIC else u[i]
-        r, log_x = 1.0 / x, _log(x)
-        rest, rest_slope = _two_series(_STIRLING_SERIES, r * r)
-        value[i] = (x - 0.5) * (log_x - 1.0) + (_HALF_LOG_2PI - 0.5 + r * rest) - value[i]
-        first[i] = log_x - r * (0.5 + r * rest_slope) - first[i]
-
-
-@strict_kernel
-def _polygammas(u: float) -> tuple[float, float]:
-    second, third, x = 0.0, 0.0, u if u > 0.0 else math.nan
-    while x < _ASYMPTOTIC:
-        r = 1.0 / x
-        second, third, x = second + r * r, third - 2.0 * r * r * r, x + 1.0
-    r = 1.0 / x
-    rest, rest_slope = _two_series(_POLYGAMMA_SERIES, r * r)
-    return second + r * (1.0 + r * (0.5 + r * rest)), third - r * r * (1.0 + r * (1.0 + r * rest_slope))
+INPUT, BLOCK, RUNNING_SUM, LINEAR, PRODUCT = range(5)
+EXP, LOG, EXPIT, SOFTPLUS, SQUARE, RECIPROCAL, ROOT, LOG1P, LOG_GAMMA = range(5, 14)
+POWER, EXPM1, SIN, ARCTAN, LOG_NDTR, STEP = range(14, 20)
 
 
 @strict_kernel
@@ -151,7 +30,7 @@ def _rare(code: int, u: float, power: float) -> tuple[float, float]:
         return math.atan(u), 1.0 / (1.0 + u * u)
     if code == STEP:
         return (1.0 if u > 0.0 else 0.0), 0.0
-    log_density, s = -0.5 * u * u - _HALF_LOG_2PI, 1.0 / (u * u)
+    log_density, s = -0.5 * u * u - HALF_LOG_2PI, 1.0 / (u * u)
     if u > -30.0:
         value = math.log(0.5 * math.erfc(-u * 0.7071067811865476))
     else:
@@ -164,13 +43,13 @@ def apply_function(code: int, u: Floats, power: Floats, value: Floats, first: Fl
     """Fill in a function's value and slope at every element of `u`. Each power serves an equal run of elements."""
     if code == EXP:
         for i in range(len(u)):
-            value[i] = first[i] = _exp(u[i])
+            value[i] = first[i] = exp(u[i])
     elif code == LOG:
         for i in range(len(u)):
-            value[i], first[i] = _log(u[i]), 1.0 / u[i]
+            value[i], first[i] = log(u[i]), 1.0 / u[i]
     elif code == LOG1P:
         for i in range(len(u)):
-            value[i], first[i] = _log1p(u[i]), 1.0 / (1.0 + u[i])
+            value[i], first[i] = log1p(u[i]), 1.0 / (1.0 + u[i])
     elif code == SQUARE:
         for i in range(len(u)):
             value[i], first[i] = u[i] * u[i], 2.0 * u[i]
@@ -183,7 +62,7 @@ def apply_function(code: int, u: Floats, power: Floats, value: Floats, first: Fl
             root = math.sqrt(u[i])
             value[i], first[i] = root, 0.5 / root
     elif code == LOG_GAMMA:
-        _log_gammas(u, value, first)
+        log_gammas(u, value, first)
     elif code == EXPIT or code == SOFTPLUS:  # noqa: SIM109
         _logistic(code, u, value, first)
     else:
@@ -194,7 +73,7 @@ def apply_function(code: int, u: Floats, power: Floats, value: Floats, first: Fl
 @strict_kernel
 def _logistic(code: int, u: Floats, value: Floats, first: Floats) -> None:
     for i in range(len(u)):
-        first[i] = _exp(-abs(u[i]))
+        first[i] = exp(-abs(u[i]))
     if code == EXPIT:
         for i in range(len(u)):
             small, r = first[i], 1.0 / (1.0 + first[i])
@@ -206,7 +85,7 @@ def _logistic(code: int, u: Floats, value: Floats, first: Floats) -> None:
         halved = 1.0 if small > 0.41421356 else 0.0
         below = small + 2.0 + halved
         r = 1.0 / (below * (1.0 + small))
-        log_total = _twice_atanh((small - halved) * (1.0 + small) * r) + halved * 0.6931471805599453
+        log_total = twice_atanh((small - halved) * (1.0 + small) * r) + halved * 0.6931471805599453
         value[i] = log_total + (u[i] if u[i] > 0.0 else 0.0)
         first[i] = (1.0 if u[i] > 0.0 else small) * below * r
 
@@ -219,7 +98,7 @@ def _rare_curvature(code: int, u: float, power: float, value: float, first: floa
         falling = power * (power - 1.0)
         return _power_times(falling, u, power - 2.0), _power_times(falling * (power - 2.0), u, power - 3.0)
     if code == LOG_GAMMA:
-        return _polygammas(u)
+        return polygammas(u)
     if code == SIN:
         return -value, -first
     if code == ARCTAN:

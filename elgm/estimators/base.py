@@ -15,6 +15,7 @@ from elgm.engine.arrays import Floats
 from elgm.engine.linalg.solvers import choose_solver
 from elgm.estimators.findings import Findings
 from elgm.estimators.fixed_effects import at_corners, judge_fixed_effects
+from elgm.estimators.low_rank import judge_low_rank
 from elgm.estimators.prediction import Predictor
 from elgm.estimators.restarts import fit_from_highest
 from elgm.inference.laplace.optimum import find_optimum
@@ -104,6 +105,7 @@ class Estimator(Predictor, RegressorMixin, BaseEstimator):
         with one_blas_thread(), np.errstate(all="ignore"):
             posterior, findings = fit_from_highest(self._find_mode(X, y), self._fit_posterior, self.max_iter, self.tol)
             faults, notes = judge_fixed_effects(posterior)
+            notes += judge_low_rank(posterior)
         optimum = posterior.optimum
         faults = ([] if optimum.converged else [optimum.verdict]) + faults + findings.faults
         doubts = faults + notes + at_corners(posterior) + findings.notes

@@ -40,10 +40,10 @@ def as_problem(
     energy = -tracer.total([coupled, *tracer.hyper_log_priors()]) - basis.log_volume
     means, precisions = [mean for mean, _ in ridges], [precision for _, precision in ridges]
     outputs = tracer.compile(concatenate([energy.reshape((1,)), *means]))
-    program, end = select_outputs(outputs, 0, 1), len(outputs.output_constant)
+    program, end = select_outputs(outputs, np.arange(1)), len(outputs.output_constant)
     return Problem(
         objective=Objective(program, parameters.n_latent, abs(basis.matrix).T @ abs(basis.matrix), solver),
-        ridge_means=select_outputs(outputs, 1, end),
+        ridge_means=select_outputs(outputs, np.arange(1, end)),
         ridge_precisions=tracer.compile(concatenate([tracer.constant([]), *precisions])),
         basis=basis.matrix,
         inverse_basis=basis.inverse,

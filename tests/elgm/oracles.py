@@ -13,7 +13,7 @@ from elgm.domains import DOMAINS
 from elgm.engine.evaluation.objective import Objective, Workspace
 from elgm.engine.evaluation.program import compile_program
 from elgm.engine.linalg.solvers import best_solver
-from elgm.engine.tracing import traced
+from elgm.engine.tracing import deferred
 from elgm.engine.tracing.autograd_rules import call_traced
 from elgm.engine.tracing.tape import Tape
 from elgm.engine.tracing.traced import Traced
@@ -39,7 +39,7 @@ def compiled(function, size, n_parameters=0):
 @contextmanager
 def as_if_long(length=2):
     """Treat short arrays as long tables are treated."""
-    with mock.patch.object(traced, "LONG", length):
+    with mock.patch.object(deferred, "LONG", length):
         yield
 
 

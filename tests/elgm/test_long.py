@@ -10,9 +10,11 @@ import pytest
 from autograd.scipy import special
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 import elgm
 from elgm import IID, Column, EmpiricalBayes, Formula, Intercept, Linear, Model, exp, expit
+from elgm.engine.hessian import running_sums, stretches
 from elgm.inference.laplace.approximation import Laplace
 from elgm.model.compilation import compile_problem
 from elgm.model.model import bind
@@ -109,6 +111,19 @@ def test_a_reduction_over_many_values_takes_few_steps():
     workspace = compiled(lambda z: special.logsumexp(z) + anp.max(z), 0, len(x))
     assert workspace.value(x[:0], x) == pytest.approx(np.log(np.exp(x).sum()) + x.max())
     assert len(workspace.objective.program.steps) < 150
+
+
+def test_a_fit_warns_when_its_term_of_low_rank_is_too_rough(monkeypatch):
+    rng, group = np.random.default_rng(6), np.arange(600) % 200
+    rows, times = pd.DataFrame({"g": group}), rng.exponential(np.exp(rng.normal(0, 2, 200)[group]))
+    estimator = EmpiricalBayes(Model(elgm.CoxPH(exp(IID("g", sigma=2.0)))))
+    exact = estimator.fit(rows, times).log_evidence_
+    monkeypatch.setattr(running_sums, "MOST_EXACT", 0)
+    assert estimator.fit(rows, times).log_evidence_ == pytest.approx(exact, abs=5e-3)
+    assert not any("running sum" in warning for warning in estimator.warnings_)
+    monkeypatch.setattr(stretches, "STRETCH", 2.0)
+    with pytest.warns(ConvergenceWarning, match="running sum"):
+        assert abs(estimator.fit(rows, times).log_evidence_ - exact) > 0.03
 
 
 def test_several_expressions_are_evaluated_together():

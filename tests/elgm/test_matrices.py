@@ -2,6 +2,7 @@
 
 import pickle
 
+import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
@@ -163,6 +164,15 @@ def test_blocks_pickle_and_run_at_many_points(as_blocks):
     tangent = workspace.linearise(program)
     assert_close(run_many(tangent, np.eye(5))[:, 0], workspace.slope)
     assert_close(workspace.transposed(tangent, np.ones((1, 1)))[0], workspace.slope)
+
+
+def test_a_running_sum_runs_in_lanes(as_blocks):
+    def function(x):
+        return anp.sum(CASES["walk of a walk"](x))
+
+    workspace, points = compiled(function, 5, 2), POINT + 0.1 * RNG.normal(size=(9, 7))
+    assert not workspace.objective.program.calls_python
+    assert_close(workspace.gradients(points)[1], [autograd.grad(function)(point) for point in points])
 
 
 def frailty_energy(n_rows, n_groups, seed):

@@ -14,7 +14,7 @@ from autograd.scipy.stats.norm import logpdf as imported_by_name
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from elgm.engine.tracing import numpy_rules, traced
+from elgm.engine.tracing import array_rules, traced
 from tests.elgm.oracles import check_to_third_order, compiled
 
 POINT = np.array([0.2, 0.7, 0.45, 0.9])
@@ -91,7 +91,7 @@ CASES = {
     "roll": lambda x: anp.roll(x, 1),
     "take": (lambda x: anp.take(x, [3, 3, 0]), lambda x: x[np.array([3, 3, 0])]),
     "tile": lambda x: anp.tile(x, 2),
-    **{f: (lambda x, f=f: getattr(anp, f)([x, COUNTS, x**2])) for f in numpy_rules._JOINS},
+    **{f: (lambda x, f=f: getattr(anp, f)([x, COUNTS, x**2])) for f in array_rules._JOINS},
     "stack on an axis": lambda x: anp.stack([x, anp.exp(x)], axis=1),
     "array": lambda x: anp.array([x[0], 2.0, x[1] * x[3]]),
     "append": lambda x: anp.append(x, 1.0),
@@ -156,6 +156,10 @@ UNTAKEN = {
     "nested": (
         lambda x: anp.where(x > 0, anp.where(COUNTS > 0, anp.log(x), anp.sqrt(x)), 0.0),
         lambda x: anp.where(x > 0, anp.log(safe(x, x > 0)), 0.0),
+    ),
+    "exact logarithm": (
+        lambda x: anp.where(x > 0, anp.log(1 - special.expit(20 * x)) / 20, x),
+        lambda x: anp.where(x > 0, -anp.logaddexp(0.0, 20 * x) / 20, x),
     ),
     "infinite constant": (lambda x: anp.where(x > -5, x, -np.inf), lambda x: x),
     "missing constant": (lambda x: anp.where(x > -5, x, np.nan), lambda x: x),

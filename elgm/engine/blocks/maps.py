@@ -6,18 +6,7 @@ from elgm.engine.arrays import Bools, Floats
 from elgm.engine.blocks.base import Block, LinearMap
 
 
-class _Constant(LinearMap):
-    def forward(self, inputs: Floats) -> Floats:
-        return self.times(inputs)
-
-    def tangent(self, direction: Floats) -> Floats:
-        return self.times(direction)
-
-    def backward(self, seeds: Floats, whole: bool) -> Floats:
-        return self.transposed_times(seeds)
-
-
-class DenseProduct(_Constant):
+class DenseProduct(LinearMap):
     """A dense matrix times the inputs."""
 
     def __init__(self, matrix: Floats) -> None:
@@ -29,12 +18,21 @@ class DenseProduct(_Constant):
     def matrix(self) -> Floats:
         return self._matrix
 
+    def forward(self, inputs: Floats) -> Floats:
+        return self.times(inputs)
+
+    def tangent(self, direction: Floats) -> Floats:
+        return self.times(direction)
+
+    def backward(self, seeds: Floats, whole: bool) -> Floats:
+        return self.transposed_times(seeds)
+
     def restricted(self, needed: Bools) -> "DenseProduct":
         return DenseProduct(self._matrix[needed])
 
 
-class RunningSum(_Constant):
-    """Each output is the sum of the inputs up to its own place."""
+class RunningSum(LinearMap):
+    """Each output is the sum of the inputs up to its own place. Only the Hessian calls this."""
 
     def __init__(self, length: int) -> None:
         self.shape = length, length

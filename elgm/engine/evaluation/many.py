@@ -14,7 +14,7 @@ _WORTH_LANES = 3
 
 def suits_lanes(program: Program, n_points: int) -> bool:
     """Blocks take one point at a time, and use the vector units by themselves."""
-    return n_points >= _WORTH_LANES and not program.blocks
+    return n_points >= _WORTH_LANES and not program.calls_python
 
 
 class Memory:
@@ -24,7 +24,7 @@ class Memory:
         self._states: dict[tuple[int, int, bool, int], State] = {}
 
     def state(self, program: Program, lanes: bool, order: int) -> State:
-        if program.blocks:
+        if program.calls_python:
             return new_state(program, lanes, order)
         key = len(program.power), len(program.source), lanes, order
         if key not in self._states:

@@ -1,6 +1,6 @@
 """A scalar function of variables and parameters, with its sparse Hessian in the variables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from elgm.engine.evaluation.descent import descend
 from elgm.engine.evaluation.many import Memory, gradients_many, run_many, suits_lanes, transposed_many
 from elgm.engine.evaluation.program import Program
 from elgm.engine.evaluation.sweeps import both_sweeps, read_outputs
-from elgm.engine.functions import BLOCK, LINEAR
+from elgm.engine.functions import LINEAR
 from elgm.engine.hessian.derivatives import Derivatives
 from elgm.engine.hessian.downdate import DowndatedFactor, DowndatingSolver
 from elgm.engine.hessian.plan import Plan, plan_hessian
@@ -45,6 +45,11 @@ class Objective:
     @property
     def analysis(self) -> Analysis:
         return self._planned[1]
+
+    @property
+    def has_low_rank_term(self) -> bool:
+        """Whether the Hessian's factor is only close to the true one."""
+        return any(stage.has_low_rank_term for stage in self.plan.stages)
 
     @property
     def hessian_cost(self) -> int:
@@ -135,7 +140,7 @@ class Workspace:
     def linearise(self, outputs: Program) -> Program:
         """The program that multiplies by such outputs' Jacobian in the variables, while the workspace stays here."""
         steps = outputs.steps[outputs.first_moving :].copy()
-        steps[steps[:, 0] != BLOCK, 0] = LINEAR
+        steps[steps[:, 0] > LINEAR, 0] = LINEAR
         blocks = Handle([placed._replace(block=Linearised(placed.block)) for placed in self._state.blocks])
         scale, nothing = self._state.partial.copy(), np.zeros(len(outputs.output_constant))
         return outputs._replace(steps=steps, first_moving=0, scale=scale, output_constant=nothing, handle=blocks)
@@ -169,6 +174,11 @@ class Workspace:
             self.solver.low_rank = low_rank
         return values
 
+    def hessian_map(self) -> Callable[[Floats], Floats]:
+        """Multiplies by the Hessian at this point, wherever the workspace goes next."""
+        matrix, low_rank = self.objective.analysis.symmetric(self.hessian()), self.solver.low_rank
+        return lambda vector: matrix @ vector - (0.0 if low_rank is None else low_rank @ vector @ low_rank)
+
     def convex_hessian(self) -> Floats:
         """The Hessian's terms that curve upwards. Like Gauss-Newton's, it guides well where the true one cannot."""
         return self.hessian(convex=True)
@@ -179,6 +189,12 @@ class Workspace:
         self._derivatives.start()
         self._derivatives.add_slope(direction)
         return self._derivatives.gradient(self._n_inputs if parameters else self._n_variables, parameters)
+
+    def factor_error(self, factor: Factor) -> float:
+        """The squared Frobenius norm of the whitened Hessian less the identity, from a few products with noise."""
+        noise = np.random.default_rng(0).standard_normal((4, self._n_variables))
+        products = np.array([self.hessian_times(direction) for direction in factor.correlate(noise)])
+        return float(((factor.whiten(products) - noise) ** 2).sum() / len(noise))
 
     def half_log_determinant_slope(self, inverse: Floats, factor: Factor | None = None) -> Floats:
         """The gradient of log det H / 2 in the variables, straight after `hessian`, from H's selected inverse."""

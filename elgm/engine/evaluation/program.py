@@ -42,6 +42,10 @@ class Program(NamedTuple):
         return int(self.steps[self.first_moving, 1]) if self.first_moving < len(self.steps) else len(self.power)
 
     @property
+    def calls_python(self) -> bool:
+        return bool(self.blocks) and BLOCK in self.steps[:, 0]
+
+    @property
     def blocks(self) -> Sequence[Placed]:
         return cast(Sequence[Placed], self.handle.target)
 
@@ -82,7 +86,7 @@ def compile_program(tape: Tape, inputs: Ints, outputs: Rows) -> Program:
     placed = []
     for head, block in zip(heads, blocks, strict=True):
         start = int(renumber[head + marked[head:].argmax()])
-        read = renumber[nodes.entries.node[nodes.pointer[head] : nodes.pointer[head + 1]]]
+        read = renumber[nodes.inputs_of(head)]
         placed.append(Placed(block, read.astype(np.int64), slice(start, start + block.n_outputs)))
     return Program(
         np.column_stack([nodes.code[needed[firsts]], bounds[:-1], bounds[1:]]),
@@ -118,20 +122,22 @@ def _sort(nodes: Nodes, needed: Ints, heads: Ints) -> tuple[Ints, Ints]:
     group = nodes.depth[needed] * 32 + code
     # A processor predicts the ends of sums far better when those of one length are together.
     within = np.where(code == LINEAR, nodes.pointer[needed + 1] - nodes.pointer[needed], 0)
-    within[code == BLOCK] = np.searchsorted(heads, needed[code == BLOCK], side="right")
+    within[code < LINEAR] = np.searchsorted(heads, needed[code < LINEAR], side="right")
     order = np.lexsort((within, group))
-    changes = np.diff(group[order], prepend=-1) | np.diff((within * (code == BLOCK))[order], prepend=0)
+    changes = np.diff(group[order], prepend=-1) | np.diff((within * (code < LINEAR))[order], prepend=0)
     return needed[order], np.flatnonzero(changes)
 
 
-def select_outputs(program: Program, start: int, stop: int) -> Program:
-    """The same nodes with a run of the outputs, so that either program can read the other's state."""
-    pointer = program.output_pointer[start : stop + 1]
+def select_outputs(program: Program, which: Ints) -> Program:
+    """The same nodes with some of the outputs, so that either program can read the other's state."""
+    starts = program.output_pointer[which].astype(np.int64)
+    counts = program.output_pointer[which + 1] - starts
+    entries = ranges(starts, counts)
     return program._replace(
-        output_pointer=pointer - pointer[0],
-        output_node=program.output_node[pointer[0] : pointer[-1]],
-        output_weight=program.output_weight[pointer[0] : pointer[-1]],
-        output_constant=program.output_constant[start:stop],
+        output_pointer=as_index(pointers(counts)),
+        output_node=program.output_node[entries],
+        output_weight=program.output_weight[entries],
+        output_constant=program.output_constant[which],
     )
 
 

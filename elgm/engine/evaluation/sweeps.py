@@ -5,7 +5,7 @@ import numpy as np
 from elgm.engine.arrays import Floats, Index
 from elgm.engine.evaluation.callbacks import BACKWARD, FORWARD, TANGENT, WHOLE_BACKWARD, call_back
 from elgm.engine.evaluation.program import CHUNK, Program, State
-from elgm.engine.functions import BLOCK, LINEAR, PRODUCT, apply_curvature, apply_function
+from elgm.engine.functions import BLOCK, LINEAR, PRODUCT, RUNNING_SUM, apply_curvature, apply_function
 from elgm.engine.jit import lean_kernel, strict_kernel
 from elgm.engine.lanes import cells, numbers
 
@@ -34,6 +34,13 @@ def _spread_rows(pointer: Index, source: Index, weight: Floats, own: Floats, adj
 
 
 @strict_kernel
+def _sum_step(program: Program, code: int, start: int, value: Floats, out: Floats) -> None:
+    _sum_rows(program.pointer[start:], program.source, program.scale, value, out)
+    for i in range(1, len(out) if code == RUNNING_SUM else 0):
+        out[i] += out[i - 1]
+
+
+@strict_kernel
 def sweep_up(program: Program, state: State, first_step: int, order: int) -> None:
     """Compute the nodes from a step on, with their local derivatives up to this order, which is 0, 1 or 3."""
     value, partial, operand = cells(state.value), cells(state.partial), cells(state.scratch)
@@ -42,8 +49,8 @@ def sweep_up(program: Program, state: State, first_step: int, order: int) -> Non
         code, start, stop = steps[step, 0], steps[step, 1], steps[step, 2]
         if code == BLOCK:
             call_back(state.caller[0], FORWARD, start)
-        elif code == LINEAR:
-            _sum_rows(pointer[start:], program.source, program.scale, value, value[start:stop])
+        elif code <= LINEAR:
+            _sum_step(program, code, start, value, value[start:stop])
         while start < stop and code >= PRODUCT:
             end = min(stop, start + CHUNK // width)
             low, count = np.int64(pointer[start]), np.int64(pointer[end] - pointer[start])
@@ -86,6 +93,11 @@ def sweep_down(program: Program, state: State, whole: bool) -> None:
             call_back(state.caller[0], WHOLE_BACKWARD if whole else BACKWARD, start)
         elif code == LINEAR:
             _spread_rows(pointer[start:], program.source, program.scale, own, adjoint)
+        elif code == RUNNING_SUM:
+            total = 0.0
+            for i in range(len(own) - 1, -1, -1):
+                total += own[i]
+                adjoint[source[i]] += total
         elif code == PRODUCT:
             for i in range(len(own)):
                 amount = own[i]
@@ -152,8 +164,8 @@ def sweep_tangents(program: Program, state: State) -> None:
         own, source, slope = tangent[start:stop], program.source[pointer[start] :], partial[pointer[start] :]
         if code == BLOCK:
             call_back(state.caller[0], TANGENT, start)
-        elif code == LINEAR:
-            _sum_rows(pointer[start:], program.source, program.scale, tangent, own)
+        elif code <= LINEAR:
+            _sum_step(program, code, start, tangent, own)
         else:
             halve = 1 if code == PRODUCT else 0
             for e in range(len(own) << halve):

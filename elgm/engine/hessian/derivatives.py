@@ -70,7 +70,7 @@ class Derivatives:
             self._removals.append(stage.remove(values, work[stage.origin.slot], block, state.adjoint))
             values = self._removals[-1].values
         low_rank = [removal.low_rank for removal in self._removals if removal.low_rank is not None]
-        return values, np.vstack(low_rank) if low_rank else None
+        return values, np.vstack(low_rank) if len(low_rank) > 1 else next(iter(low_rank), None)
 
     def start_from_hessian(self, seeds: Floats, low_rank_seeds: Floats | None) -> None:
         """Begin the gradient of `seeds . S + low_rank_seeds . V`, straight after `hessian`."""

@@ -21,7 +21,7 @@ from elgm.engine.blocks.base import LinearMap, Term
 from elgm.engine.blocks.maps import RunningSum
 from elgm.engine.evaluation.callbacks import Placed
 from elgm.engine.evaluation.program import Program
-from elgm.engine.functions import BLOCK, LINEAR, LOG, PRODUCT
+from elgm.engine.functions import LINEAR, LOG, PRODUCT
 from elgm.engine.hessian.assembly import Assembly
 from elgm.engine.hessian.products import NOTHING, ONES, Entries, Planner, RowStore, join, order_of
 from elgm.engine.hessian.running_sums import RunningSumStage
@@ -123,7 +123,7 @@ class _Jacobians:
             self._is_read[placed.inputs] = True
         self._add_variables(np.arange(n_variables), self._unused)
         for code, start, stop in program.steps[program.first_moving :].tolist():
-            if code == BLOCK:
+            if code < LINEAR:
                 self._add_block(moving[start], program.blocks[moving[start]])
             else:
                 self._add_step(code, start, stop)

@@ -57,6 +57,7 @@ class RunningSumStage(Stage):
         self._both_narrow = np.flatnonzero(second < n_narrow)
         self._narrow_pairs = first[self._both_narrow], second[self._both_narrow]
         self._stretches = Stretches(origin.row, self._pairs.variable, origin.n_rows, n_narrow) if n_narrow else None
+        self.has_low_rank_term = n_narrow > 0
         self._columns = support[:n_narrow] - n_wide
         self._n_variables = rest.size - n_wide
 

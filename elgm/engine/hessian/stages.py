@@ -76,6 +76,7 @@ class Removal(NamedTuple):
 class Stage:
     origin: Origin
     triangle: Triangle
+    has_low_rank_term = False
 
     def remove(self, hessian: Floats, jacobian: Floats, block: LinearMap, adjoint: Floats) -> Removal:
         raise NotImplementedError

@@ -10,8 +10,10 @@ import numpy as np
 
 from elgm.engine.arrays import Floats, Ints
 
-# Over a stretch, the sum gains about this share of its terms.
+# In the logit of the share of the terms that a sum holds. Stretches are short where there are few terms, and where the
+# largest come in, which is last.
 STRETCH = 0.08
+_MOST_VALUES = 8_000_000  # In V, of which a search holds about ten copies.
 
 
 class Means(NamedTuple):
@@ -29,9 +31,9 @@ class Stretches:
         self._entries = np.flatnonzero(variable < width)
         self._row = row[self._entries]
         so_far = np.bincount(self._row, minlength=n_rows).cumsum()
-        _, self._starts, self._stretch = np.unique(
-            np.floor(np.log1p(so_far) / STRETCH), return_index=True, return_inverse=True
-        )
+        length = np.clip(2 * np.log1p(so_far[-1]) * width / _MOST_VALUES, STRETCH, 4 * STRETCH)
+        level = np.floor((np.log1p(so_far) - np.log1p(so_far[-1] - so_far)) / length)
+        _, self._starts, self._stretch = np.unique(level, return_index=True, return_inverse=True)
         self._cell = self._stretch[self._row] * width + variable[self._entries]
         self._shape = len(self._starts), width
 

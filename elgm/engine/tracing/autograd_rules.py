@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from elgm.engine.tracing.numpy_rules import log_sum_exp
+from elgm.engine.tracing.array_rules import log_sum_exp
 from elgm.engine.tracing.traced import Array, Numeric, Traced, Untraceable, join
 
 Rule = Callable[..., Numeric]

@@ -15,6 +15,9 @@ from elgm.engine.arrays import Bools, Floats
 from elgm.engine.tracing.rows import Rows, add_all
 from elgm.engine.tracing.tape import Tape
 
+# From this size on, an array is kept as a formula.
+LONG = 8000
+
 Column = float | Floats  # A number stands for itself in every row.
 
 
@@ -197,18 +200,22 @@ class Deferred:
         return self._with(0.0, {Applied(self.moves, code, self, power): 1.0})
 
     def log(self) -> "Deferred":
-        """As `Tape.log`, where every row has the same form."""
+        exact = self.exact_log()
+        return self.apply(fn.LOG) if exact is None else exact
+
+    def exact_log(self) -> "Deferred | None":
+        """As `Tape.log` rewrites it, where every row has the same form."""
         if len(self.terms) != 1:
-            return self.apply(fn.LOG)
+            return None
         [(atom, weight)] = self.terms.items()
         if not isinstance(atom, Applied) or atom.code not in (fn.EXP, fn.EXPIT):
-            return self.apply(fn.LOG)
+            return None
         scale = self._with(compact(np.log(np.abs(weight))), {})
         if np.min(weight) >= 0 and not np.any(self.constant):
             return scale.add(atom.argument if atom.code == fn.EXP else atom.argument.add(atom.softplus.scale(-1.0)))
         if atom.code == fn.EXPIT and np.all(np.abs(weight + self.constant) <= 1e-15 * self.constant):
             return scale.add(atom.softplus.scale(-1.0))
-        return self.apply(fn.LOG)
+        return None
 
     def _with(self, constant: Column, terms: dict[Shared | Atom, Column]) -> "Deferred":
         live = {atom: weight for atom, weight in terms.items() if not (isinstance(weight, float) and weight == 0)}
@@ -227,3 +234,8 @@ def _plus(first: Column, second: Column) -> Column:
     if isinstance(first, float) and first == 0:
         return second
     return first if isinstance(second, float) and second == 0 else compact(first + second)
+
+
+def is_shallow(tape: Tape, rows: Rows) -> bool:
+    """Whether it is short, or holds no product or function of a variable: then a formula in it saves many nodes."""
+    return len(rows) < LONG or not (tape.nodes.moves(rows.node) & (tape.nodes.code[rows.node] >= fn.PRODUCT)).any()

@@ -10,7 +10,7 @@ from elgm.engine.arrays import Floats, Ints, pointers
 from elgm.engine.blocks.base import Block
 from elgm.engine.blocks.covariance import FactorProduct
 from elgm.engine.blocks.determinant import LogDeterminant
-from elgm.engine.blocks.maps import RunningSum, SparseProduct
+from elgm.engine.blocks.maps import SparseProduct
 from elgm.engine.tracing import tabulation
 from elgm.engine.tracing.deferred import Deferred
 from elgm.engine.tracing.rows import Rows, stack
@@ -162,7 +162,7 @@ def _running_sum(a: Traced) -> Rows:
     constant = Rows.of_constants(a.rows.constant.cumsum())
     if a.is_constant:
         return constant
-    return a.tape.block(RunningSum(a.size), a.tape.variable_part(a.rows)).add(constant)
+    return Rows.plain(a.tape.nodes.add_running_sum(a.tape.variable_part(a.rows))).add(constant)
 
 
 FUNCTIONS |= {"cholesky": cholesky, "cumsum": _cumulative_sum, "dot": _dot, "matmul": _dot}

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from elgm.engine.arithmetic import bits
 from elgm.engine.arrays import Bools, Floats, Ints
 from elgm.engine.blocks.base import Block
-from elgm.engine.functions import BLOCK, INPUT, bits
+from elgm.engine.blocks.maps import RunningSum
+from elgm.engine.functions import BLOCK, INPUT, RUNNING_SUM
 from elgm.engine.jit import lean_kernel, strict_kernel
 
 # The depth of a variable. Nodes of less depth read parameters alone, and stay fixed while the variables move.
@@ -46,6 +48,17 @@ class Nodes:
         self.blocks[self.size] = block
         return self._add_run(BLOCK, block.n_outputs, 1 + int(self.depth[inputs].max(initial=0)), inputs)
 
+    def add_running_sum(self, inputs: Ints) -> Ints:
+        """A block to the Hessian, but so simple that the sweeps run it themselves. Each node reads one input."""
+        low, nodes = self.pointer[self.size], self.add_block(RunningSum(len(inputs)), inputs)
+        self.code[nodes], self.pointer[nodes] = RUNNING_SUM, low + np.arange(len(nodes))
+        self.entries.scale[low : low + len(nodes)] = 1.0
+        return nodes
+
+    def inputs_of(self, head: int) -> Ints:
+        """Those of the block that starts at this node."""
+        return self.entries.node[self.pointer[head] : self.pointer[head + self.blocks[head].n_outputs]]
+
     def record(self, code: int, pointer: Ints, entries: Operand, power: Floats) -> Ints:
         """For each row of entries, the node of this kind that reads them."""
         found = np.empty(len(power), dtype=np.int64)
@@ -68,7 +81,7 @@ class Nodes:
             _mark(self.pointer, self.entries.node, marked, start + block.n_outputs, stop)
             stop = start
             if marked[start : start + block.n_outputs].any():
-                marked[self.entries.node[self.pointer[start] : self.pointer[start + 1]]] = True
+                marked[self.inputs_of(start)] = True
         _mark(self.pointer, self.entries.node, marked, 0, stop)
         return marked
 

@@ -1,27 +1,22 @@
-"""How each NumPy function acts on traced arrays, in terms of the tape's few elementary steps."""
+"""How each pointwise NumPy function acts on traced arrays, in terms of the tape's few elementary steps."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from elgm.engine import functions as fn
-from elgm.engine.arrays import Bools, Ints
-from elgm.engine.tracing.deferred import Deferred, compact
+from elgm.engine.arrays import Bools
+from elgm.engine.tracing.deferred import Deferred, compact, is_shallow
 from elgm.engine.tracing.rows import Rows
 from elgm.engine.tracing.traced import (
     FUNCTIONS,
     POINTWISE,
-    Array,
     Numeric,
     Rule,
     Traced,
-    alike,
     concatenate,
-    join,
     on_one_tape,
     pointwise,
-    unsupported,
 )
 
 
@@ -42,17 +37,37 @@ def _log(a: Traced) -> Traced:
     return Traced(a.tape, a.tape.log(a.form) if isinstance(a.form, Rows) else a.form.log(), a.shape)
 
 
+def _has_exact_log(a: Traced) -> bool:
+    return a.tape.has_exact_log(a.form) if isinstance(a.form, Rows) else a.form.exact_log() is not None
+
+
+def _xlogy(a: Traced, b: Traced) -> Traced:
+    return _multiply(a, _log(b))
+
+
 def _negative(a: Traced) -> Traced:
     return Traced(a.tape, a.form.affine(-1.0, 0.0) if isinstance(a.form, Rows) else a.form.scale(-1.0), a.shape)
 
 
+def _alike(a: Traced, b: Traced) -> tuple[Rows, Rows] | tuple[Deferred, Deferred]:
+    """Two arrays of one size in one form. A formula is kept unless the other array is curved already."""
+    first, second = a.form, b.form
+    if isinstance(first, Deferred) and isinstance(second, Deferred):
+        return first, second
+    if isinstance(first, Deferred) and not first.is_constant and is_shallow(a.tape, b.rows):
+        return first, Deferred.of_design(a.tape, b.rows)
+    if isinstance(second, Deferred) and not second.is_constant and is_shallow(a.tape, a.rows):
+        return Deferred.of_design(a.tape, a.rows), second
+    return a.rows, b.rows
+
+
 def _add(a: Traced, b: Traced) -> Traced:
-    first, second = alike(a, b)
+    first, second = _alike(a, b)
     return Traced(a.tape, first.add(second), a.shape)  # type: ignore[arg-type]
 
 
 def _multiply(a: Traced, b: Traced) -> Traced:
-    match alike(a, b):
+    match _alike(a, b):
         case Deferred() as first, Deferred() as second:
             return Traced(a.tape, first.multiply(second), a.shape)
     return Traced(a.tape, a.tape.multiply(a.rows, b.rows), a.shape)
@@ -124,56 +139,13 @@ def _guarded(a: Traced, chosen: Traced, done: dict[int, Traced]) -> Traced:
     if id(a) not in done:
         rule, original = a.origin
         arguments = [_guarded(argument, chosen, done) for argument in original]
-        if rule not in (_select, _pick, *_HARMLESS.values()):
+        is_rewritten = rule in (_log, _xlogy) and _has_exact_log(arguments[-1])
+        if rule not in (_select, _pick, *_HARMLESS.values()) and not is_rewritten:
             half = Traced.of(a.tape, 0.5)
             arguments = [x if x.is_constant else pointwise(_select, [chosen, x, half]) for x in arguments]
         unchanged = all(new is old for new, old in zip(arguments, original, strict=True))
         done[id(a)] = a if unchanged else pointwise(rule, arguments)
     return done[id(a)]
-
-
-def _difference(a: Traced, n: int = 1, axis: int = -1) -> Traced:
-    before = (slice(None),) * (axis % a.ndim)
-    for _ in range(n):
-        a = a[(*before, slice(1, None))] - a[(*before, slice(None, -1))]
-    return a
-
-
-def _reduction(combine: np.ufunc) -> Rule:
-    def reduce(a: Traced, axis: int | None = None, keepdims: bool = False) -> Traced:
-        kept = a.positions().sum(axis=axis, keepdims=keepdims).shape
-        a = a.ravel() if axis is None else a.gather(np.moveaxis(a.positions(), axis, 0))
-        if not len(a):
-            raise ValueError(f"An empty array has no {combine.__name__}.")
-        while len(a) > 1:  # In pairs, so that a long array takes few steps.
-            half = len(a) // 2
-            pairs = combine(a[:half], a[half : 2 * half])
-            a = pairs if len(a) == 2 * half else join(np.concatenate, [pairs, a[-1:]])
-        return a.reshape(kept)
-
-    return reduce
-
-
-log_sum_exp = _reduction(np.logaddexp)
-
-
-def _variance(a: Traced, axis: int | None = None, ddof: int = 0, keepdims: bool = False) -> Traced:
-    squares = ((a - a.mean(axis, keepdims=True)) ** 2).sum(axis, keepdims)
-    return squares / (a.size / squares.size - ddof)
-
-
-def _rearrangement(function: Callable[..., Ints]) -> Rule:
-    def rearrange(a: Array, *args: object, **options: object) -> Traced:
-        if not isinstance(a, Traced):
-            raise unsupported(function.__name__)
-        return a.gather(np.asarray(function(a.positions(), *args, **options)))
-
-    return rearrange
-
-
-def _clip(a: Array, a_min: Numeric | None = None, a_max: Numeric | None = None) -> Array:
-    a = a if a_min is None else np.maximum(a, a_min)
-    return a if a_max is None else np.minimum(a, a_max)
 
 
 _COMPARISONS: dict[str, Rule] = {
@@ -232,7 +204,7 @@ POINTWISE |= {
     "log2": lambda a: _log(a) / np.log(2.0),
     "log10": lambda a: _log(a) / np.log(10.0),
     "log1p": _elementary(fn.LOG1P),
-    "xlogy": lambda a, b: _multiply(a, _log(b)),
+    "xlogy": _xlogy,
     "xlog1py": lambda a, b: a * np.log1p(b),
     "logit": lambda a: _log(a) - _log(1 - a),
     "tan": lambda a: np.sin(a) / np.cos(a),
@@ -248,30 +220,4 @@ POINTWISE |= {
     "beta": lambda a, b: _exp(_log_gamma(a) + _log_gamma(b) - _log_gamma(a + b)),
 }
 
-# These only move elements, so they are applied to the elements' positions.
-_REARRANGEMENTS = {
-    *("atleast_1d", "atleast_2d", "broadcast_to", "expand_dims", "flip", "moveaxis", "ravel", "repeat", "reshape"),
-    *("roll", "squeeze", "swapaxes", "take", "tile", "transpose"),
-}
-_JOINS = {"column_stack", "concatenate", "hstack", "stack", "vstack"}
-
-FUNCTIONS |= {
-    **{name: _rearrangement(getattr(np, name)) for name in _REARRANGEMENTS},
-    **{name: functools.partial(join, getattr(np, name)) for name in _JOINS},
-    "sum": Traced.sum,
-    "mean": Traced.mean,
-    "var": _variance,
-    "std": lambda a, *args, **options: _variance(a, *args, **options) ** 0.5,
-    "prod": _reduction(np.multiply),
-    "max": _reduction(np.maximum),
-    "min": _reduction(np.minimum),
-    "diff": _difference,
-    "outer": lambda a, b: np.ravel(a)[:, None] * np.ravel(b),
-    "where": _where,
-    "clip": _clip,
-    "shape": lambda a: a.shape,
-    "ndim": lambda a: a.ndim,
-    "size": lambda a: a.size,
-    "zeros_like": lambda a: np.zeros(a.shape),
-    "ones_like": lambda a: np.ones(a.shape),
-}
+FUNCTIONS["where"] = _where

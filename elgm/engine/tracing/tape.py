@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from elgm.engine import functions as fn
-from elgm.engine.arrays import Floats, Ints
+from elgm.engine.arrays import Bools, Floats, Ints
 from elgm.engine.blocks.base import Block
 from elgm.engine.blocks.maps import DenseProduct
 from elgm.engine.tracing.nodes import Nodes, Operand
@@ -98,21 +98,29 @@ class Tape:
     def log(self, rows: Rows) -> Rows:
         """The logarithm, taken through exp and expit so that it stays exact where they overflow or round to 1."""
         outer, zeros = self.operand(rows), np.zeros(len(rows))
-        code = self.nodes.code[outer.node]
-        of_exp, of_expit = code == fn.EXP, code == fn.EXPIT
-        if not (of_exp.any() or of_expit.any()):
+        direct, logistic = self._log_forms(outer)
+        if not (known := direct | logistic).any():
             return self._apply(fn.LOG, outer, zeros)
-        plain = (outer.scale > 0) & (outer.shift == 0)
-        complement = of_expit & (outer.shift > 0) & (abs(outer.scale + outer.shift) <= 1e-15 * outer.shift)
-        direct, logistic = plain & (of_exp | of_expit), (plain & of_expit) | complement
-        known = direct | logistic
         inner = self.nodes.entries.select(self.nodes.pointer[outer.node] * known)
         rest = Operand(outer.node, np.where(known, 0.0, outer.scale), np.where(known, abs(outer.scale), outer.shift))
-        result = self._apply(fn.LOG, rest, zeros).add(Rows.of_nodes(*inner).scale(1.0 * direct))
+        result = self._apply(fn.LOG, rest, zeros).add(Rows.of_nodes(*inner).scale(direct.astype(float)))
         if not logistic.any():
             return result
         softplus = self._apply(fn.SOFTPLUS, inner._replace(scale=inner.scale * logistic), zeros)
-        return result.add(softplus.scale(-1.0 * logistic))
+        return result.add(softplus.scale(-logistic.astype(float)))
+
+    def has_exact_log(self, rows: Rows) -> bool:
+        """Whether `log` rewrites every row that varies."""
+        outer = self.operand(rows)
+        return bool((np.logical_or(*self._log_forms(outer)) | (outer.scale == 0)).all())
+
+    def _log_forms(self, outer: Operand) -> tuple[Bools, Bools]:
+        """The rows whose log holds their function's argument, and those whose log holds its softplus."""
+        code = self.nodes.code[outer.node]
+        of_exp, of_expit = code == fn.EXP, code == fn.EXPIT
+        plain = (outer.scale > 0) & (outer.shift == 0)
+        complement = (outer.shift > 0) & (abs(outer.scale + outer.shift) <= 1e-15 * outer.shift)
+        return plain & (of_exp | of_expit), of_expit & (plain | complement)
 
     def _apply(self, code: int, operand: Operand, power: Floats) -> Rows:
         if none_zero(operand.scale):

@@ -12,14 +12,10 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from elgm.engine.arrays import Bools, Floats, Ints
-from elgm.engine.functions import PRODUCT
-from elgm.engine.tracing import tabulation
-from elgm.engine.tracing.deferred import Deferred, compact
+from elgm.engine.tracing import deferred, tabulation
+from elgm.engine.tracing.deferred import Deferred, compact, is_shallow
 from elgm.engine.tracing.rows import Rows, stack
 from elgm.engine.tracing.tape import Tape, is_worth_blas
-
-# From this size on, an array is kept as a formula.
-LONG = 8000
 
 _Axis = int | slice | EllipsisType | Sequence[int] | Ints | Bools | None
 Key = _Axis | tuple[_Axis, ...]
@@ -55,7 +51,7 @@ class Traced(NDArrayOperatorsMixin):
     @classmethod
     def _holding(cls, tape: Tape, array: Floats) -> "Traced":
         flat = array.reshape(-1)
-        form = Deferred(tape, len(flat), compact(flat)) if len(flat) >= LONG else Rows.of_constants(flat)
+        form = Deferred(tape, len(flat), compact(flat)) if len(flat) >= deferred.LONG else Rows.of_constants(flat)
         return cls(tape, form, array.shape)
 
     @property
@@ -125,7 +121,7 @@ class Traced(NDArrayOperatorsMixin):
         if shape == self.shape:
             return self
         size = math.prod(shape)
-        if self.size == 1 and size >= LONG:
+        if self.size == 1 and size >= deferred.LONG:
             return Traced(self.tape, Deferred.repeating(self.tape, self.rows, size), shape)
         if self.size == size and shape[len(shape) - self.ndim :] == self.shape:
             return Traced(self.tape, self.form, shape)
@@ -167,7 +163,7 @@ class Traced(NDArrayOperatorsMixin):
                 return concatenate([row.mix(matrix, share) for row in self.reshape(-1, length)]).reshape(shape)
             matrix = sparse.csr_array(sparse.kron(sparse.eye_array(self.size // length), sparse.csr_array(matrix)))
         source = self._shared(matrix.size if share else 0)
-        if matrix.shape[0] >= LONG and _is_shallow(self.tape, source):
+        if matrix.shape[0] >= deferred.LONG and is_shallow(self.tape, source):
             return Traced(self.tape, Deferred.of_design(self.tape, source, matrix), shape)
         return Traced(self.tape, self.tape.mix(matrix, source), shape)
 
@@ -261,28 +257,6 @@ def pointwise(rule: Rule, arguments: list[Traced]) -> Traced:
     result = Traced(result.tape, result.form, result.shape)
     result.origin = rule, arguments
     return result
-
-
-def alike(a: Traced, b: Traced) -> tuple[Rows, Rows] | tuple[Deferred, Deferred]:
-    """Two arrays of one size in one form. A formula is kept unless the other array is curved already."""
-    first, second = a.form, b.form
-    if isinstance(first, Rows) and isinstance(second, Rows):
-        return first, second
-    if any(isinstance(form, Deferred) and not form.is_constant for form in (first, second)):
-        if all(isinstance(form, Deferred) or _is_shallow(a.tape, form) for form in (first, second)):
-            return _deferred(a), _deferred(b)
-    elif isinstance(first, Deferred) and isinstance(second, Deferred):
-        return first, second
-    return a.rows, b.rows
-
-
-def _deferred(a: Traced) -> Deferred:
-    return a.form if isinstance(a.form, Deferred) else Deferred.of_design(a.tape, a.form)
-
-
-def _is_shallow(tape: Tape, rows: Rows) -> bool:
-    """Whether it is short, or holds no product or function of a variable: then a formula in it saves many nodes."""
-    return len(rows) < LONG or not (tape.nodes.moves(rows.node) & (tape.nodes.code[rows.node] >= PRODUCT)).any()
 
 
 def common_shape(arrays: Sequence[Traced]) -> tuple[int, ...]:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.linalg.solvers import Factor
@@ -29,7 +28,7 @@ def node_curves(
 ) -> list[Curve]:
     """The marginal of each of these latent values, given theta."""
     point = laplace.restore(theta, mode)
-    hessian = laplace.problem.objective.analysis.symmetric(laplace.workspace.hessian())
+    hessian = laplace.workspace.hessian_map()
     shift = laplace.expand(point).shift if simplified and correction else None
     curves = []
     for element in elements:
@@ -136,7 +135,7 @@ class _Simplified(_Held):
     """One BFGS update sees the Hessian change in one direction. Given the mean's `shift`, its slope is made exact."""
 
     def __init__(
-        self, laplace: Laplace, point: Point, element: int, hessian: sparse.csc_matrix, shift: Floats | None
+        self, laplace: Laplace, point: Point, element: int, hessian: Callable[[Floats], Floats], shift: Floats | None
     ) -> None:
         super().__init__(laplace, point, element)
         self._hessian = hessian
@@ -149,7 +148,7 @@ class _Simplified(_Held):
         """An update along s multiplies the determinant by s'y / s'Hs, where y is the change in the gradient."""
         step = place - self.point.mode
         step -= self.row * (self.row @ step / (self.row @ self.row))
-        before = step @ (self._hessian @ step)
+        before = step @ self._hessian(step)
         return float(np.log(self._curvature(step) / before)) if before > 1e-20 else 0.0
 
     def _curvature(self, step: Floats) -> float:

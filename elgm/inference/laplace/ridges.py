@@ -10,12 +10,13 @@ made that much of the move already. A draw that the move leaves where the exact 
 ridge does not reach so far, starts again nearer the centre.
 """
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
 
-from elgm.engine.arrays import Floats
-from elgm.engine.evaluation.program import join_outputs
+from elgm.engine.arrays import Floats, Ints
+from elgm.engine.evaluation.program import join_outputs, select_outputs
 from elgm.inference.laplace.approximation import Laplace, Point
 
 _MOST_STEPS = 8
@@ -23,6 +24,8 @@ _MOST_STEPS = 8
 _TOLERANCE = 0.03
 _STRIDES = (0.05, 2.0)
 _VALUES_PER_CHUNK = 2_000_000
+# Among many observations and values, draws follow only the observations that make up all but this share of the misses.
+_FEW_ROWS, _FEW_VALUES, _NEGLIGIBLE = 500, 100_000, 0.002
 _RETREAT, _MOST_RETREATS = 0.8, 20
 
 Pull = Callable[[Floats], tuple[Floats, Floats, Floats]]
@@ -33,7 +36,7 @@ def follow_ridges(
 ) -> tuple[Floats, Floats]:
     """Rows of noise after the move, and the coordinates that they give."""
     ridges, moved = _Ridges(laplace, point, offset), noise.copy()
-    pull = ridges.tabulated_pull() if len(offset) <= 2 * len(noise) else ridges.pull
+    pull = ridges.tabulated_pull() if len(offset) <= min(2 * len(noise), _FEW_ROWS) else None
     draws, size = np.empty_like(noise), noise.shape[1]
     # How far the exact energy may pass the Gaussian's. Draws that reach their ridges stay well within this.
     ceiling = point.energy + 0.5 * (noise**2).sum(axis=1) + 0.5 * np.sqrt(size) + 0.05 * size
@@ -59,6 +62,16 @@ class _Ridges:
         live = np.isfinite(self._centre + precision) & (precision > 0)
         self._dead = np.flatnonzero(~live)
         self.weight, self.offset = np.where(live, precision, 0.0), np.where(live, offset, 0.0)
+
+    def only(self, rows: Ints) -> "_Ridges":
+        some = copy.copy(self)
+        some._outputs, some._tangent = (
+            select_outputs(self._outputs, np.append(0, rows + 1)),
+            select_outputs(self._tangent, rows),
+        )
+        some._centre, some._dead = self._centre[rows], np.flatnonzero(self.weight[rows] == 0)
+        some.weight, some.offset = self.weight[rows], self.offset[rows]
+        return some
 
     def deviation(self, draws: Floats) -> tuple[Floats, Floats]:
         """And the energy, which comes from the same nodes."""
@@ -92,12 +105,16 @@ class _Ridges:
         return np.hstack([draws, np.broadcast_to(self._point.theta, (len(draws), len(self._point.theta)))])
 
 
-def _solve(ridges: _Ridges, pull: Pull, noise: Floats, draws: Floats) -> tuple[Floats, Floats, Floats]:
+def _solve(ridges: _Ridges, table: Pull | None, noise: Floats, draws: Floats) -> tuple[Floats, Floats, Floats]:
     """Iterate on u with secant strides, and keep only the steps that help. The energy comes last."""
     target = ridges.linear_deviation(draws)
     tolerance = _TOLERANCE * max(1.0, ridges.product(target + ridges.offset, target + ridges.offset).mean())
     miss, energy = ridges.deviation(draws)
     miss, stride = miss - target, np.ones((len(draws), 1))
+    if len(ridges.weight) > _FEW_ROWS and miss.size > _FEW_VALUES:
+        kept = _that_matter(np.fmax.reduce(miss**2) * ridges.weight)
+        ridges, target, miss = ridges.only(kept), target[:, kept], miss[:, kept]
+    pull = table or ridges.pull
     for _ in range(_MOST_STEPS):
         error = ridges.product(miss, miss)
         rows = np.flatnonzero(np.isfinite(error) & (error > tolerance))
@@ -116,3 +133,12 @@ def _solve(ridges: _Ridges, pull: Pull, noise: Floats, draws: Floats) -> tuple[F
             state[rows[better]] = new[better]
         energy[rows[better]] = trial_energy[better]
     return noise, draws, energy
+
+
+def _that_matter(squares: Floats) -> Ints:
+    """Most observations' means are all but linear over the posterior, and pull on nothing."""
+    ordered = np.sort(squares[np.isfinite(squares)])
+    totals = ordered.cumsum()
+    if not len(totals):
+        return np.arange(len(squares))
+    return np.flatnonzero(~(squares < ordered[np.searchsorted(totals, _NEGLIGIBLE * totals[-1])]))

@@ -14,6 +14,7 @@ import joblib
 from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 from tqdm import tqdm
 
+from elgm.engine.memory import release_freed_memory
 from elgm.inference.parallel.workers import Workbench, fetch_from_scheduler, one_blas_thread, run_remotely
 from elgm.inference.problem import Problem
 
@@ -51,6 +52,8 @@ class Runner:
             for result in running:
                 results.append(result)
                 bar.update()
+        if evaluation_seconds(self.problem) > _SECONDS_WORTH_THREADS:
+            release_freed_memory()  # A large problem's workspaces have just gone.
         return results
 
     def _start(
