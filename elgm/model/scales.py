@@ -29,8 +29,8 @@ LogDensity = Callable[[Tracer], Traced]
 # The last samples are further out, and only test the leaders: any smooth function has a few over a short range.
 _N_SAMPLES, _N_TESTS = 20, 6
 _NEGLIGIBLE = 1e-9
-# In standard deviations. The first finds the curvature of a density that is not normal, but only if it peaks at zero.
-_STEPS = (2.0**-70, 1.0)
+# In standard deviations. The second finds the curvature of a density that is not normal.
+_STEPS = (1.0, 2.0**-70)
 
 
 class _Samples(NamedTuple):
@@ -120,8 +120,8 @@ class _Reader:
             return None
         diagonal, sd = samples.select(samples.row == samples.column), np.ones(self.size)
         sd[diagonal.row] = 2.0 ** -np.round(np.log2(abs(diagonal.near).mean(axis=0)) / 2)
-        for step in _STEPS[int((samples.column < 0).any()) :]:
-            weights = self._trace(log_density, leaders, step * sd)
+        for step in _STEPS:
+            weights = self._trace(log_density, leaders, step * sd, bool((samples.column >= 0).all()))
             found = run_many(self.compile([self.weights[0], *weights]), self.theta[:_N_SAMPLES])[:, 1:]
             if (abs(found - leaders.near) <= 1e-4 * abs(leaders.near).max(axis=0)).all():
                 return self._family(samples.row, samples.column, weights, mix)
@@ -136,13 +136,15 @@ class _Reader:
             self.size, row, column, sparse.csr_array((entries.data, places), (len(row), known + mix.shape[1]))
         )
 
-    def _trace(self, log_density: LogDensity, leaders: _Samples, steps: Floats) -> list[Traced]:
+    def _trace(self, log_density: LogDensity, leaders: _Samples, steps: Floats, peaks_at_zero: bool) -> list[Traced]:
         @cache
         def at(*moved: int) -> Traced:
             coordinates = steps * np.bincount(np.array(moved, dtype=np.int64), minlength=self.size)
             return log_density(_held(self.tracer, self.problem.to_latent(coordinates))).reshape((1,))
 
         def entry(i: int, j: int) -> Traced:
+            if i == j and peaks_at_zero:
+                return 2 * (at() - at(i)) / steps[i] ** 2
             if j < 0:
                 return (4 * (at(i) - at()) - (at(i, i) - at())) / (2 * steps[i])
             return ((at(i) - at()) - (at(i, j) - at(j))) / (steps[i] * steps[j])

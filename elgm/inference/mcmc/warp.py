@@ -13,7 +13,7 @@ from elgm.engine.arrays import Floats
 from elgm.engine.jit import lean_kernel
 
 _POWERS = np.array([1.0, 1.5, 2.0, 2.5, 3.0, 4.0])
-_TEMPER = 0.5
+_TEMPER = 1.0
 _SCORES = np.linspace(-2.4, 2.4, 25)
 
 
