@@ -9,7 +9,7 @@ from elgm.estimators.base import Estimator, Findings
 from elgm.inference.mcmc.chains import Chains, Settings
 from elgm.inference.mcmc.convergence import Convergence
 from elgm.inference.mcmc.run import Goal, Trace, run_to_goal
-from elgm.inference.mcmc.trajectory import STATISTICS
+from elgm.inference.mcmc.transitions import STATISTICS
 from elgm.inference.problem import Problem
 from elgm.model.model import Model
 from elgm.model.scales import find_scales

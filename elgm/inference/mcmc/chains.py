@@ -13,7 +13,8 @@ from elgm.errors import FitError
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.mcmc.density import evaluate_rows
 from elgm.inference.mcmc.geometry import geometry_at_mode, geometry_from_draws
-from elgm.inference.mcmc.trajectory import N_STEPS, STEP_SIZE, Pace, Stretch, run_chain
+from elgm.inference.mcmc.phases import Pace
+from elgm.inference.mcmc.transitions import DEPTH, N_STEPS, N_WHOLE_STEPS, STEP_SIZE, Stretch, run_chain
 from elgm.inference.mcmc.transport.quadratic import Scales
 from elgm.inference.parallel.runner import progress_bar
 
@@ -26,6 +27,8 @@ _STRETCH_SECONDS = 0.7
 _LONGEST_STRETCH, _MOST_VALUES_IN_A_STRETCH = 2000, 2_000_000
 # How far a careful trajectory must go, where the posterior's standard deviations are 1.
 _CAREFUL_LENGTH = 2.0
+# Trees give way to glides where they are deep and nearly all alike. A standard normal turns back after a time of pi.
+_DEEP, _ALIKE, _DURATION = 4, 0.9, 3.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Chains:
     def __init__(self, scales: Scales, optimum: Optimum, settings: Settings) -> None:
         self.scales, self.settings = scales, settings
         self.n_gradients = self._stretches = self._least_depth = 0
-        self._accept, self._steps_per_draw = settings.target_accept, 2.0**_FIRST_DEPTH
+        self._accept, self._steps_per_draw, self.duration = settings.target_accept, 2.0**_FIRST_DEPTH, 0.0
         rng = np.random.default_rng([settings.seed, 3])
         self.geometry = geometry_at_mode(scales, optimum, rng)
         self.step = 0.5 * len(self.geometry.target.metric.scale) ** -0.25
@@ -58,17 +61,20 @@ class Chains:
     def warm_up(self) -> None:
         lengths = [max(round(share * self.settings.n_warmup), 2) for share in _WINDOWS]
         with progress_bar("Warming up", sum(lengths)) as bar:
-            first = self._tune(lengths[0], min(self.settings.max_depth, _FIRST_DEPTH), bar)
+            first, _ = self._tune(lengths[0], min(self.settings.max_depth, _FIRST_DEPTH), bar)
             # The first window starts away from the typical set, so it serves only until there is another.
             self._refit(first[:, lengths[0] // 3 :])
-            second = self._tune(lengths[1], self.settings.max_depth, bar)
+            second, records = self._tune(lengths[1], self.settings.max_depth, bar)
             self._refit(second)
-            self._refit(np.concatenate([second, self._tune(lengths[2], self.settings.max_depth, bar)], axis=1))
-            self._tune(lengths[3], self.settings.max_depth, bar)
+            self.duration = _glide_duration(records)
+            third, _ = self._tune(lengths[2], self.settings.max_depth, bar)
+            self._refit(np.concatenate([second, third], axis=1))
+            self.duration = 0.0
+            self.duration = _glide_duration(self._tune(lengths[3], self.settings.max_depth, bar)[1])
 
     def take_more_care(self, points: Floats) -> None:
         """Warm up again from chains that mixed badly, for shorter steps and longer trajectories."""
-        self._accept = 1 - (1 - self._accept) / 4
+        self._accept, self.duration = 1 - (1 - self._accept) / 4, 0.0
         self._refit(points)
         with progress_bar("Warming up again", self.settings.n_warmup) as bar:
             self._tune(self.settings.n_warmup, self.settings.max_depth, bar)
@@ -77,19 +83,19 @@ class Chains:
     def advance(self, most: int) -> tuple[Floats, Floats]:
         """The next stretch of points, and their statistics, each as (chains, draws, columns)."""
         steps = [self.step] * self.settings.n_chains
-        return _stack(self._run(most, steps, Pace(self._least_depth, self.settings.max_depth, 0.0, 0)))
+        return _stack(self._run(most, steps, Pace(self.duration, self._least_depth, self.settings.max_depth, 0.0, 0)))
 
-    def _tune(self, length: int, max_depth: int, bar: tqdm) -> Floats:
-        """Points from chains that each adapt their own step size. They then share the mean."""
+    def _tune(self, length: int, max_depth: int, bar: tqdm) -> tuple[Floats, Floats]:
+        """Points and their statistics, from chains that each adapt their own step size. They then share the mean."""
         steps, parts, done = [self.step] * self.settings.n_chains, [], 0
         while done < length:
-            stretches = self._run(length - done, steps, Pace(0, max_depth, self._accept, done))
+            stretches = self._run(length - done, steps, Pace(self.duration, 0, max_depth, self._accept, done))
             steps, done = [stretch.step for stretch in stretches], done + len(stretches[0].points)
             parts.append(_stack(stretches))
             bar.update(len(stretches[0].points))
         points, records = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
         self.step = float(np.exp(np.log(records[:, length // 3 :, STEP_SIZE]).mean()))
-        return points
+        return points, records
 
     def _scatter(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A start for each chain, from the Laplace approximation, but nearer the mode if that is far too wide."""
@@ -130,6 +136,16 @@ class Chains:
         n_steps = sum(int(stretch.records[:, N_STEPS].sum()) for stretch in stretches)
         self.n_gradients, self._steps_per_draw = self.n_gradients + n_steps, n_steps / (length * len(steps))
         return stretches
+
+
+def _glide_duration(records: Floats) -> float:
+    """From these trees, whose U-turns came somewhere in their second halves. It is 0 if they should stay trees."""
+    records = records[records[..., N_STEPS] == records[..., N_WHOLE_STEPS]]
+    counts = np.bincount(records[:, DEPTH].astype(int), minlength=_DEEP + 2)
+    if not (counts[_DEEP:-1] + counts[_DEEP + 1 :]).max() > _ALIKE * len(records):
+        return 0.0
+    time = float(np.mean(records[:, N_STEPS] * records[:, STEP_SIZE]))
+    return float(np.clip(_DURATION, 0.45 * time, 0.85 * time))
 
 
 def _stack(stretches: list[Stretch]) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ _BOLDNESS = 0.25
 # The product of a coordinate's sd and its gradient's is 1 for a normal target, and up to this by chance.
 _SAMPLING_NOISE = 1.16
 # A direction whose variance is within this factor of 1 is not worth its cost, or is sampling noise.
-_WORTH_AN_AXIS = 1.3
+_WORTH_AN_AXIS = 1.7
 
 
 class Metric(NamedTuple):

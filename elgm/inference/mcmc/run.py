@@ -8,7 +8,7 @@ from scipy import sparse
 from elgm.engine.arrays import Floats
 from elgm.inference.mcmc.chains import Chains
 from elgm.inference.mcmc.convergence import Convergence, assess
-from elgm.inference.mcmc.trajectory import DEPTH, DIVERGING
+from elgm.inference.mcmc.transitions import DEPTH, DIVERGING
 from elgm.inference.parallel.runner import progress_bar
 
 MOST_STORED_VALUES = 30_000_000
