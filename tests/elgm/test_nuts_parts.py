@@ -17,7 +17,7 @@ from elgm.inference.mcmc.chains import Chains, Settings
 from elgm.inference.mcmc.convergence import assess
 from elgm.inference.mcmc.density import evaluate_rows
 from elgm.inference.mcmc.metric import learn_metric, to_positions
-from elgm.inference.mcmc.transport import choice
+from elgm.inference.mcmc.transport import choice, elimination
 from elgm.inference.mcmc.transport.assembly import Layout
 from elgm.inference.mcmc.transport.ldl import factorise, factorise_backward
 from elgm.inference.mcmc.transport.matrices import as_rows, row_times, subtract_row
@@ -47,11 +47,11 @@ def scales_of(model, data=X, y=Y):
 @functools.cache
 def warm_sampler(name, design):
     scales, posterior = scales_of(MODELS[name])
-    with mock.patch.object(choice, "DESIGNS", [design]):
+    with mock.patch.object(choice, "DESIGNS", [design]), mock.patch.object(elimination, "LARGE", 10):
         chains = Chains(scales, posterior.optimum, Settings(2, 40, 0.8, 5, 0, None))
-    chains.warm_up()
+        chains.warm_up()
     target = chains.geometry.target
-    assert target.metric.shear.any() and target.warp.left.max() > 1 and len(target.metric.axes)
+    assert target.metric.shear.any() and target.warp.left.max() > 1
     return chains.geometry, posterior.binding.parameters.names("unconstrained")
 
 

@@ -11,14 +11,17 @@ from elgm.inference.mcmc.transport.matrices import NO_ROWS, Triplets, as_triplet
 from elgm.inference.mcmc.transport.quadratic import Family, Quadratic
 from elgm.inference.mcmc.transport.sweep import Transport
 
+# A transport, and the order of its components.
+Built = tuple[Transport, Ints]
+
 
 class Design(Protocol):
     """One way to trade a transport's accuracy for its cost."""
 
     name: str
 
-    def build(self, data: Quadratic, weights: Floats) -> tuple[Transport, Ints]:
-        """A transport, and the order of its components. Raises LinAlgError if `data` curves too far downwards.
+    def build(self, data: Quadratic, weights: Floats) -> Built | None:
+        """None if `data` curves too far downwards.
 
         `weights` has rows for plausible values of theta, of which the first is central and is that of `data`.
         """
@@ -57,10 +60,10 @@ class Layout(NamedTuple):
 
     def transport(self, mix: sparse.csr_array, fixed: Floats, starts: Ints) -> Transport:
         """With groups that begin at `starts`, and with no coupling, carry or rotation."""
-        size, groups = len(self.order), np.zeros((len(starts) + 1, 3), dtype=np.uint32)
+        size, groups = len(self.order), np.zeros((len(starts) + 1, 5), dtype=np.uint32)
         groups[:, 0] = np.append(starts, size)
         constant = np.eye(1, mix.shape[1])[0]
         moving = mix @ sparse.diags_array(1 - constant)
         output = Triplets(as_index(self.order), as_index(np.arange(size)), np.ones(size))
-        fixed, rotations = fixed + mix @ constant, np.zeros(0, dtype=np.float32)
-        return Transport(self.triangle, fixed, as_triplets(moving), groups, rotations, NO_ROWS, NO_ROWS, output)
+        fixed, squares = fixed + mix @ constant, np.zeros(0, dtype=np.float32)
+        return Transport(self.triangle, fixed, as_triplets(moving), groups, squares, NO_ROWS, NO_ROWS, output)

@@ -17,6 +17,8 @@ from elgm.inference.mcmc.transport.sweep import N_ROWS, Transport, generate
 
 DESIGNS: tuple[type[Exact] | type[Frozen] | type[Staged], ...] = (Frozen, Staged, Exact)
 _THETAS_TESTED = 6
+# With one hyperparameter, a divergence of this many nats about halves the mixing.
+_HALVING_MISFIT = 4.0
 _SECONDS_IN_PYTHON = 3e-4
 # A test near the mode misses the funnels, so each design's cost is multiplied by its risk of those.
 _RISKS = {Frozen: 1.5, Staged: 1.3, Exact: 1.0}
@@ -50,7 +52,7 @@ def choose_transport(scales: Scales, mode: Floats, theta: Floats) -> Fitted:
         design = kind(scales, weights)
         data, transport, order = _build(scales, design, mode[None], theta[:1], weights)
         misfit = 0.0 if kind is Exact else _misfit(scales, transport, data, weights)
-        score = _RISKS[kind] * seconds[kind] * (1 + misfit / max(theta.shape[1], 1) ** 0.5)
+        score = _RISKS[kind] * seconds[kind] * (1 + (misfit / _HALVING_MISFIT) ** 2 / max(theta.shape[1], 1))
         if score < best or not found:
             best, found = score, [Fitted(design, transport, order, seconds[kind])]
     return found[0]
@@ -71,10 +73,8 @@ def _build(
     scales: Scales, design: Design, coordinates: Floats, theta: Floats, weights: Floats
 ) -> tuple[Quadratic, Transport, Ints]:
     for data in _ever_firmer(scales, coordinates, theta, weights[0]):
-        try:
-            return data, *design.build(data, weights)
-        except np.linalg.LinAlgError:
-            continue
+        if np.isfinite(data.hessian.data).all() and (built := design.build(data, weights)):
+            return data, *built
     raise FitError("NUTS found no finite curvature for the latent field. Give its effects firmer priors.")
 
 
@@ -90,23 +90,22 @@ def _ever_firmer(scales: Scales, coordinates: Floats, theta: Floats, weights: Fl
 
 
 def _misfit(scales: Scales, transport: Transport, data: Quadratic, weights: Floats) -> float:
-    """The mean Kullback-Leibler divergence of the transport from the quadratic's own normal, at some values of theta.
+    """What moving theta adds to the transport's Kullback-Leibler divergence from the quadratic's own normal.
 
     Their means are not compared, as the metric's shear will take up most of that difference.
     """
-    rng, size, divergences = np.random.default_rng(0), len(data.information), [0.0]
+    size, divergences = len(data.information), []
+    noises = np.random.default_rng(0).standard_normal((8, size))
     rows, factor, (field, centre) = np.zeros((N_ROWS, size)), np.zeros(len(transport.fixed)), np.zeros((2, size))
-    for row in weights[1 : 1 + _THETAS_TESTED]:
+    for row in weights[: 1 + _THETAS_TESTED]:
         hessian = data.hessian + scales.prior.at(row).hessian
         if scales.data:
             hessian += scales.data.at(row - weights[0]).hessian
-        try:
-            exact = scales.factor(hessian)
-        except np.linalg.LinAlgError:
-            continue
-        generate(transport, row, np.zeros(size), rows, factor, centre, False)
-        for noise in rng.standard_normal((8, size)):
-            log_jacobian = generate(transport, row, noise, rows, factor, field, False)
-            squares = (field - centre) @ hessian @ (field - centre) - noise @ noise
+        if exact := scales.factor(hessian):
+            log_jacobian, squares = generate(transport, row, np.zeros(size), rows, factor, centre, False), 0.0
+            for noise in noises:
+                generate(transport, row, noise, rows, factor, field, False)
+                squares += (field - centre) @ hessian @ (field - centre) / len(noises)
             divergences.append(0.5 * (squares - exact.log_determinant) - log_jacobian)
-    return max(float(np.nan_to_num(np.mean(divergences), nan=1e300)), 0.0)
+    added = np.mean(divergences[1:]) - divergences[0] if len(divergences) > 1 else 0.0
+    return float(np.clip(np.nan_to_num(added, nan=np.inf), 0.0, 1e100))

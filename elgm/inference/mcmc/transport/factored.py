@@ -4,14 +4,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from elgm.engine.arrays import Floats, Ints
-from elgm.inference.mcmc.transport.assembly import Layout
+from elgm.engine.arrays import Bools, Floats
+from elgm.inference.mcmc.transport.assembly import Built, Layout
 from elgm.inference.mcmc.transport.matrices import as_rows
 from elgm.inference.mcmc.transport.quadratic import MOST_TERMS, BlockPrior, Family, Quadratic, Scales
-from elgm.inference.mcmc.transport.sweep import Transport
 
-# The Hessian must stay positive definite when the priors' precisions fall to this share.
-_WEAKEST_PRIOR = 0.1
+# Shares of the priors that may be held at their central values, to outweigh data that curve downwards at any theta.
+_HELD_SHARES = (1e-9, 0.01, 0.04, 0.15, 0.4)
 
 
 class Exact:
@@ -21,24 +20,26 @@ class Exact:
 
     def __init__(self, scales: Scales, _weights: Floats) -> None:
         self._scales, analysis = scales, scales.problem.objective.analysis
-        followed = scales.total([scales.prior, *([scales.data] if scales.data else [])])
+        followed = scales.total([scales.prior, scales.data or scales.total([])])
         pattern = analysis.symmetric(np.ones(len(analysis.row))) + followed.pattern
         self._layout = Layout.of(pattern, analysis.pattern.order.astype(np.int64))
-        self._mix = self._layout.mix(followed)
+        self._prior, self._data = self._layout.mix(scales.prior), self._layout.mix(scales.data or scales.total([]))
 
     @staticmethod
     def nanoseconds(scales: Scales) -> float:
         analysis = scales.problem.objective.analysis
         return 0.6 * analysis.operations + 12 * analysis.column_counts.sum() + 30 * analysis.size
 
-    def build(self, data: Quadratic, weights: Floats) -> tuple[Transport, Ints]:
+    def build(self, data: Quadratic, weights: Floats) -> Built | None:
         scales, layout = self._scales, self._layout
-        scales.factor(data.plus(scales.prior.at(weights[0]), _WEAKEST_PRIOR).hessian)
-        fixed = layout.flatten(data)
-        if scales.data:
-            followed = layout.mix(scales.data) @ weights[0]
-            fixed = np.where(abs(fixed - followed) > 1e-9 * abs(followed), fixed - followed, 0.0)
-        return layout.transport(self._mix, fixed, np.zeros(1, dtype=np.int64)), layout.order
+        prior = scales.prior.at(weights[0])
+        held = next((share for share in _HELD_SHARES if scales.factor(data.plus(prior, share).hessian)), None)
+        if held is None:
+            return None
+        fixed, followed = layout.flatten(data), self._data @ weights[0]
+        fixed = np.where(abs(fixed - followed) > 1e-9 * abs(followed), fixed - followed, 0.0)
+        fixed += held * (self._prior @ weights[0])
+        return layout.transport((1 - held) * self._prior + self._data, fixed, np.zeros(1, dtype=np.int64)), layout.order
 
     def components(self, coordinates: Floats) -> Floats:
         return coordinates
@@ -59,10 +60,11 @@ class Frozen:
         analysis = scales.problem.objective.analysis
         return 1.5 * analysis.column_counts.sum() + 50 * analysis.size
 
-    def build(self, data: Quadratic, weights: Floats) -> tuple[Transport, Ints]:
+    def build(self, data: Quadratic, weights: Floats) -> Built | None:
         scales, layout, size = self._scales, self._layout, len(self._labels)
         hessian, information = data.plus(scales.prior.at(weights[0]))
-        factor = scales.factor(hessian)
+        if (factor := scales.factor(hessian)) is None:
+            return None
         lower, centre = factor.lower(), factor.solve(information)[layout.order]
         pivots = lower.diagonal() ** 2
         unit = sparse.triu((lower @ sparse.diags_array(pivots**-0.5)).T, 1, format="coo")
@@ -87,11 +89,11 @@ class Frozen:
         for output, term in zip(family.outputs, family.terms(), strict=True):
             if term.hessian.nnz:
                 step = 1e-7 / abs(sd @ term.hessian @ sd).max()
-                moved = self._scales.factor(hessian + step * term.hessian).lower().diagonal() ** 2
-                slopes[:, output] = (moved - pivots)[own] / step
+                moved = self._scales.factor(hessian + step * term.hessian)
+                slopes[:, output] = (moved.lower().diagonal() ** 2 - pivots)[own] / step if moved else 0.0
         return Family(family.size, self._layout.order[own], self._layout.order[own], sparse.csr_array(slopes))
 
 
-def _select(matrix: sparse.coo_array, kept: np.ndarray) -> sparse.csr_array:
+def _select(matrix: sparse.coo_array, kept: Bools) -> sparse.csr_array:
     kept = kept & (matrix.data != 0)
     return sparse.csr_array((matrix.data[kept], (matrix.row[kept], matrix.col[kept])), shape=matrix.shape)

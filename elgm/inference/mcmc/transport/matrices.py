@@ -68,6 +68,25 @@ def add_product(to: Index, source: Index, value: Floats, vector: Floats, out: Fl
 
 
 @lean_kernel
+def add_square(entries: Singles, size: np.uint32, vector: Floats, out: Floats, transposed: bool) -> None:
+    """Add a square matrix times a vector. Rows go in pairs, which halves the passes over the vectors."""
+    x, y, n = at(vector, 0), at(out, 0), np.int64(size)
+    for j in range(0, n, 2):
+        second = min(j + 1, n - 1)
+        upper, lower = at(entries, j * n), at(entries, second * n)
+        if transposed:
+            a, b = x[j], x[second] * (second - j)
+            for k in range(n):
+                y[k] += a * upper[k] + b * lower[k]
+        else:
+            a = b = 0.0
+            for k in range(n):
+                a, b = a + upper[k] * x[k], b + lower[k] * x[k]
+            y[j] += a
+            y[second] += b * (second - j)
+
+
+@lean_kernel
 def row_times(matrix: RowMatrix, row: int, vector: Floats) -> float:
     bounds, column, value, total = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0), 0.0
     k, run, part = np.int64(bounds[0]), at(matrix.run, bounds[1]), at(vector, bounds[2])

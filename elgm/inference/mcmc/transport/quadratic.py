@@ -115,13 +115,10 @@ class Scales:
         data = data.multiply(abs(data) > 1e-12 * abs(own_hessian))
         return Quadratic(data, data @ coordinates.mean(axis=0) - (slope - own_slope))
 
-    def factor(self, hessian: sparse.csr_array) -> Factor:
-        """Raises LinAlgError unless it is positive definite."""
+    def factor(self, hessian: sparse.csr_array) -> Factor | None:
+        """None unless it is positive definite."""
         analysis = self._solver.analysis
-        values = hessian[analysis.row, analysis.column] if analysis.size else np.zeros(0)
-        if (factor := self._solver.factorise(values)) is None:
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        return factor
+        return self._solver.factorise(hessian[analysis.row, analysis.column] if analysis.size else np.zeros(0))
 
     @cached_property
     def _solver(self) -> Solver:

@@ -5,10 +5,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from elgm.engine.arrays import Bools, Floats, Ints
-from elgm.inference.mcmc.transport.assembly import Layout
-from elgm.inference.mcmc.transport.elimination import Conditionals, eliminate
+from elgm.inference.mcmc.transport.assembly import Built, Layout
+from elgm.inference.mcmc.transport.elimination import LARGE, Conditionals, Turn, eliminate
 from elgm.inference.mcmc.transport.matrices import as_rows, as_triplets
-from elgm.inference.mcmc.transport.quadratic import Quadratic, Scales
+from elgm.inference.mcmc.transport.quadratic import MOST_TERMS, Quadratic, Scales
 from elgm.inference.mcmc.transport.rotations import find_rotation, rotate, suits_rotation
 from elgm.inference.mcmc.transport.sweep import Transport
 
@@ -40,34 +40,37 @@ class Staged:
 
     @staticmethod
     def nanoseconds(scales: Scales) -> float:
-        rotated = [block.elements for block in scales.blocks if suits_rotation(block)]
-        size, dense = scales.problem.n_latent, sum(elements[0].size for elements in rotated)
-        if not 0 < size <= _MOST_VALUES or any(elements.shape[2] > _MOST_LEVELS for elements in rotated):
+        shapes = [block.elements.shape for block in scales.blocks if suits_rotation(block)]
+        parts, copies, levels = np.reshape(shapes, (-1, 3)).T.astype(float)
+        if not 0 < scales.problem.n_latent <= _MOST_VALUES or (levels > _MOST_LEVELS).any():
             return np.inf
-        rotations = sum(elements.size * elements.shape[2] for elements in rotated)
-        whole = sum(
-            block.elements.size**3 for block in scales.blocks if len(block.family.outputs) > block.elements.size
-        )
-        sparse_part = scales.problem.objective.analysis.column_counts.sum()
-        return 0.35 * (dense**2 / 2 + rotations) + 0.2 * whole + 1.5 * sparse_part + 60 * size
+        dense = (copies * levels**2) @ (parts + 1.5 * (levels > LARGE)) + (
+            copies @ (levels * (levels <= LARGE))
+        ) ** 2 / 2
+        whole = sum(elements.size**3 for family, elements in scales.blocks if len(family.outputs) > MOST_TERMS)
+        analysis = scales.problem.objective.analysis
+        return 0.3 * dense + 0.2 * whole + 1.5 * analysis.column_counts.sum() + 60 * analysis.size
 
-    def build(self, data: Quadratic, weights: Floats) -> tuple[Transport, Ints]:
+    def build(self, data: Quadratic, weights: Floats) -> Built | None:
         inverse = self._scales.problem.inverse_basis
         data = Quadratic(sparse.csr_array(inverse.T @ data.hessian @ inverse), inverse.T @ data.information)
-        unread = (abs(data.hessian).sum(axis=1) == 0) & (self._prior.pattern.sum(axis=1) > 0)
-        for levels, _ in self._turns:
-            unread[levels] = unread[levels].all()
+        unread = self._find_unread(data, weights[0])
         order, starts = self._arrange(unread, weights)
         members = sparse.csr_array((1.0 * ~unread, (np.arange(len(order)), self._group)), shape=data.hessian.shape)
         layout = Layout.of(self._prior.pattern + members @ members.T, order)
         mix, first = layout.mix(self._prior), int(unread.sum())
-        own, coupling = self._conditionals(data, layout, mix @ weights[0], first, starts[starts >= first] - first)
+        if (
+            found := self._conditionals(data, layout, mix @ weights[0], first, starts[starts >= first] - first)
+        ) is None:
+            return None
         read = sparse.eye_array(len(order), format="csr")[order[first:]]
-        fixed = layout.flatten(Quadratic(read.T @ own.hessian @ read, read.T @ own.information))
-        coupling = sparse.block_diag([sparse.csr_array((first, first)), coupling], format="csr")
+        fixed = layout.flatten(Quadratic(read.T @ found.own.hessian @ read, read.T @ found.own.information))
+        rows = [sparse.block_diag([sparse.csr_array((first, first)), own]) for own in (found.coupling, found.pulls)]
         transport = layout.transport(mix, fixed, starts)
-        transport = transport._replace(coupling=as_rows(coupling), output=as_triplets(inverse[:, order]))
-        return self._with_turns(transport, np.argsort(order), starts), order
+        transport = transport._replace(coupling=as_rows(sparse.vstack(rows)), output=as_triplets(inverse[:, order]))
+        rank = np.argsort(order)
+        turns = [(rank[levels[0]], 1, vectors) for levels, vectors in self._turns]
+        return _with_squares(transport, turns + [(first + at.stop - 1, 3, own) for at, own in found.spreads]), order
 
     def components(self, coordinates: Floats) -> Floats:
         latent = np.array(self._scales.problem.to_latent(coordinates))
@@ -75,41 +78,47 @@ class Staged:
             latent[:, levels] = np.linalg.solve(vectors, latent[:, levels].T).T
         return latent
 
+    def _find_unread(self, data: Quadratic, weights: Floats) -> Bools:
+        prior = self._prior.at(weights)
+        unread = (abs(data.hessian).sum(axis=1) == 0) & (prior.hessian.diagonal() > 0) & (prior.information == 0)
+        for levels, _ in self._turns:
+            unread[levels] = unread[levels].all()
+        # Something is always left to eliminate.
+        return unread & ~unread.all()
+
     def _arrange(self, unread: Bools, weights: Floats) -> tuple[Ints, Ints]:
         """The order of elimination, and where its groups start."""
         layout = Layout.of(self._prior.pattern, np.argsort(~unread, kind="stable"))
-        mix, doubt, block, key = (
-            layout.mix(self._prior),
-            np.zeros(len(unread)),
-            np.zeros(len(unread)),
-            self._group.copy(),
-        )
-        doubt[layout.order] = np.nan_to_num(
-            np.log([layout.factor(mix @ row)[1] + 1e-300 for row in weights]).std(axis=0)
-        )
+        mix, key = layout.mix(self._prior), self._group.copy()
+        log_precisions = np.log([layout.factor(mix @ row)[1] + 1e-300 for row in weights])
+        spread = np.nan_to_num(log_precisions.std(axis=0))[np.argsort(layout.order)] * ~unread
+        doubt, block, is_large = np.zeros((3, len(unread)))
         for number, (_, elements) in enumerate(self._scales.blocks):
-            own = elements.ravel()
-            doubt[own], block[own] = doubt[own][~unread[own]].sum() / max((~unread[own]).sum(), 1), 1 + number
+            doubt[elements] = spread[elements].sum() / max((~unread[elements]).sum(), 1)
+            block[elements], is_large[elements] = 1 + number, elements[0].size > LARGE
         for levels, _ in self._turns:
             key[levels] = levels
-        order = np.lexsort([key, block, doubt.round(9), ~unread])
+        # An intercept that absorbed a large block would couple all its values.
+        order = np.lexsort([key, block, doubt.round(9), -is_large, ~unread])
         return order, np.flatnonzero(np.diff(2 * key[order] + unread[order], prepend=-1))
 
-    def _conditionals(self, data: Quadratic, layout: Layout, prior: Floats, first: int, starts: Ints) -> Conditionals:
+    def _conditionals(
+        self, data: Quadratic, layout: Layout, prior: Floats, first: int, starts: Ints
+    ) -> Conditionals | None:
         """Of the values from `first` on, whose prior is what remains when the others are integrated out."""
         read, triangle, rank = layout.order[first:], layout.triangle, np.argsort(layout.order) - first
-        if not len(read):
-            return Conditionals(Quadratic(sparse.csr_array((0, 0)), np.zeros(0)), sparse.csr_array((0, 0)))
         entries, pivots = layout.factor(prior)
         unit = sparse.csc_array((entries, triangle.row.astype(int), triangle.pointer.astype(int)))[first:, first:]
         marginal = Quadratic(sparse.csr_array(unit @ sparse.diags_array(pivots[first:]) @ unit.T), prior[-len(read) :])
-        turns = [(slice(rank[at[0]], rank[at[-1]] + 1), vectors) for at, vectors in self._turns if rank[at[0]] >= 0]
+        turns = [Turn(slice(rank[at[0]], rank[at[-1]] + 1), vectors) for at, vectors in self._turns if rank[at[0]] >= 0]
         return eliminate(Quadratic(data.hessian[read][:, read], data.information[read]), marginal, starts, turns)
 
-    def _with_turns(self, transport: Transport, rank: Ints, starts: Ints) -> Transport:
-        """Blocks with the same rotation share it, which keeps it in the cache."""
-        offsets: dict[bytes, int] = {}
-        for levels, vectors in self._turns:
-            offset = offsets.setdefault(vectors.astype(np.float32).tobytes(), sum(map(len, offsets)) // 4)
-            transport.groups[np.searchsorted(starts, rank[levels[0]]), 1:] = len(vectors), offset
-        return transport._replace(rotations=np.frombuffer(b"".join(offsets), dtype=np.float32).copy())
+
+def _with_squares(transport: Transport, squares: list[tuple[int, int, Floats]]) -> Transport:
+    """Each comes with its group's start and its column in `groups`. Equal ones are shared, and so stay in the cache."""
+    groups = transport.groups
+    offsets: dict[bytes, int] = {}
+    for start, column, matrix in squares:
+        offset = offsets.setdefault(matrix.astype(np.float32).tobytes(), sum(map(len, offsets)) // 4)
+        groups[np.searchsorted(groups[:, 0], start), column : column + 2] = len(matrix), offset
+    return transport._replace(squares=np.frombuffer(b"".join(offsets), dtype=np.float32).copy())

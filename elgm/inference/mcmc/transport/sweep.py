@@ -14,24 +14,33 @@ from elgm.engine.jit import lean_kernel
 from elgm.engine.linalg.lapack import at
 from elgm.engine.linalg.vectors import assign
 from elgm.inference.mcmc.transport.ldl import Triangle, factorise, factorise_backward
-from elgm.inference.mcmc.transport.matrices import RowMatrix, Singles, Triplets, add_product, row_times, subtract_row
+from elgm.inference.mcmc.transport.matrices import (
+    RowMatrix,
+    Singles,
+    Triplets,
+    add_product,
+    add_square,
+    row_times,
+    subtract_row,
+)
 
 
 class Transport(NamedTuple):
     triangle: Triangle
     fixed: Floats  # The entries of P and then b, less the part that `mix` makes of the weights.
     mix: Triplets
-    # For each group, and one more: where it starts, and the size and the place in `rotations` of any matrix that then
-    # turns the components from there on into the values that earlier groups see.
+    # For each group, and one more: where it starts, and then the size and the place in `squares` of two matrices, if
+    # it has them. The first turns the components from its start on into the values that earlier groups see. The second
+    # gives the components up to its end the pull on their values, which is in a second set of the coupling's rows.
     groups: Index
-    rotations: Singles
+    squares: Singles
     coupling: RowMatrix
     carry: RowMatrix  # Entries of L that do not depend on theta.
     output: Triplets  # From the values to the problem's coordinates.
 
 
-# The rows of the working memory: components, values as seen, 1 / sqrt(D), and the energy's slopes in the first two.
-OWN, _SEEN, _SD, _IN_OWN, _IN_SEEN, N_ROWS = range(6)
+# The rows of the working memory: components, values as seen, 1 / sqrt(D), slopes in the first two, and a pull.
+OWN, _SEEN, _SD, _IN_OWN, _IN_SEEN, _PULL, N_ROWS = range(7)
 
 
 @lean_kernel
@@ -39,7 +48,7 @@ def generate(
     transport: Transport, weights: Floats, noise: Floats, rows: Floats, factor: Floats, out: Floats, invert: bool
 ) -> float:
     """Put the coordinates in `out`, and return the log Jacobian. To `invert`, find the noise from `rows[OWN]`."""
-    triangle, fixed, mix, groups, rotations, coupling, carry, output = transport
+    triangle, fixed, mix, groups, squares, coupling, carry, output = transport
     assign(factor, fixed)
     add_product(mix.row, mix.column, mix.value, weights, factor)
     log_determinant, components, values = factorise(triangle, factor), rows[OWN], rows[_SEEN]
@@ -48,8 +57,13 @@ def generate(
     for i in range(len(out)):
         sd[i] = 1.0 / np.sqrt(entry[pointer[i]])
     for number in range(len(groups) - 2, -1, -1):
-        group = at(groups, 3 * number)
-        low, size, high = np.int64(group[0]), np.int64(group[1]), np.int64(group[3])
+        group = at(groups, 5 * number)
+        low, high = np.int64(group[0]), np.int64(group[5])
+        if group[3]:
+            first = high - np.int64(group[3])
+            for j in range(group[3]):
+                rows[_PULL, j] = -row_times(coupling, len(out) + first + j, values)
+            add_square(squares[group[4] :], group[3], rows[_PULL], factor[len(triangle.row) + first :], False)
         for i in range(low, high):
             if len(coupling.bounds):
                 information[i] -= row_times(coupling, i, values)
@@ -67,11 +81,9 @@ def generate(
             if invert:
                 z[i] = (own[i] - mean) / sd[i]
             own[i] = seen[i] = mean + z[i] * sd[i]
-        for j in range(size):
-            line, total = at(rotations, group[2] + j * size), 0.0
-            for k in range(size):
-                total += line[k] * own[low + k]
-            seen[low + j] = total
+        if group[1]:
+            values[low : low + group[1]] = 0.0
+            add_square(squares[group[2] :], group[1], components[low:], values[low:], False)
     out[:] = 0.0
     add_product(output.row, output.column, output.value, values, out)
     return -0.5 * log_determinant
@@ -85,7 +97,7 @@ def generate_backward(
 
     That in the noise goes to `out`. `factors[0]` is as `generate` left it, and `factors[1]` is for its slopes.
     """
-    triangle, _, mix, groups, rotations, coupling, carry, output = transport
+    triangle, _, mix, groups, squares, coupling, carry, output = transport
     in_components, in_values, factor, in_factor = rows[_IN_OWN], rows[_IN_SEEN], factors[0], factors[1]
     pointer, row, entry, in_entry = at(triangle.pointer, 0), at(triangle.row, 0), at(factor, 0), at(in_factor, 0)
     own, in_own, in_seen, sd = at(rows[OWN], 0), at(in_components, 0), at(in_values, 0), at(rows[_SD], 0)
@@ -95,12 +107,11 @@ def generate_backward(
         in_own[i] = in_seen[i] = in_information[i] = 0.0
     add_product(output.column, output.row, output.value, slope, in_values)
     for number in range(len(groups) - 1):
-        group = at(groups, 3 * number)
-        low, size, high = np.int64(group[0]), np.int64(group[1]), np.int64(group[3])
-        for j in range(size):
-            line, amount, in_seen[low + j] = at(rotations, group[2] + j * size), in_seen[low + j], 0.0
-            for k in range(size):
-                in_own[low + k] += line[k] * amount
+        group = at(groups, 5 * number)
+        low, high = np.int64(group[0]), np.int64(group[5])
+        if group[1]:
+            add_square(squares[group[2] :], group[1], in_values[low:], in_components[low:], True)
+            in_values[low : low + group[1]] = 0.0
         for i in range(low, high):
             amount, e = in_own[i] + in_seen[i], np.int64(pointer[i]) + 1
             in_own[i], in_z[i] = amount, amount * sd[i]
@@ -120,6 +131,11 @@ def generate_backward(
             in_information[i] = total
             if len(coupling.bounds):
                 subtract_row(coupling, i, total, in_values)
+        if group[3]:
+            first, rows[_PULL, : group[3]] = high - np.int64(group[3]), 0.0
+            add_square(squares[group[4] :], group[3], in_factor[len(triangle.row) + first :], rows[_PULL], True)
+            for j in range(group[3]):
+                subtract_row(coupling, len(triangle.pointer) - 1 + first + j, rows[_PULL, j], in_values)
     factorise_backward(triangle, factor, in_factor)
     in_weights[:] = 0.0
     add_product(mix.column, mix.row, mix.value, in_factor, in_weights)
