@@ -87,11 +87,8 @@ def trees(folder, centring):
 
     `centring` is that of the 50 smoothest, which the 50 counts inform. None samples the cells themselves.
     """
-    cells, y = (
-        pd.read_csv(folder / "cells.csv"),
-        pd.read_csv(folder / "data.csv").sort_values("region").trees.to_numpy(),
-    )
-    cells = cells.sort_values(["row", "column"])
+    cells = pd.read_csv(folder / "cells.csv").sort_values(["row", "column"])
+    y = pd.read_csv(folder / "data.csv").sort_values("region").trees.to_numpy()
     design, region = cells[["elevation", "gradient"]].to_numpy(), cells.region.to_numpy().reshape(20, 40)[::4, ::4]
     paths = [np.linalg.eigh(np.diff(np.eye(size)) @ np.diff(np.eye(size)).T) for size in (20, 40)]
     variances = np.append(0.0, 1 / np.add.outer(paths[0][0], paths[1][0]).ravel()[1:])

@@ -2,10 +2,10 @@
 
     python -m tests.benchmarks.numpyro_peer [--search] [--seeds N] [MODEL ...]
 
-NUMPYRO_PYTHON names an interpreter that has numpyro and pandas. Each side makes 4,000 draws in four chains, in double precision on
-one thread. NumPyro's time is that of its compiled chains alone. Ours is that of the whole `fit`, with its tracing, its
-search for the mode and its diagnostics, once the kernels are loaded. `--search` tries every parameterisation of
-numpyro_models.py, and otherwise the first is used, which was the best.
+NUMPYRO_PYTHON names an interpreter that has numpyro and pandas. Each side makes 4,000 draws in four chains, in double
+precision on one thread. NumPyro's time is that of its compiled chains alone. Ours is that of the whole `fit`, with its
+tracing, its search for the mode and its diagnostics, once the kernels are loaded. `--search` tries every
+parameterisation of numpyro_models.py, and otherwise the first is used, which was the best.
 """
 
 import argparse
@@ -28,7 +28,7 @@ from tests.zoo import builders, scoring
 # A centring or a form of the field, and then the mass matrix: "block" is dense in all but the field.
 VARIANTS = {
     "toenail": ["0.5/block", "0.5/diagonal", "0/block", "0.25/block", "0.75/block", "1/block"],
-    "lip": ["0.5/dense", "0.5/block", "0/block", "0/dense", "0.75/block", "1/block"],
+    "lip": ["0/block", "0/diagonal", "0/dense", "0.5/dense", "0.5/block", "0.75/block", "1/block"],
     "trees": ["1/block", "1/diagonal", "0/block", "0.5/block", "cells/block"],
     "sp500": ["loop/block", "loop/diagonal", "fourier/block", "centred/block"],
 }

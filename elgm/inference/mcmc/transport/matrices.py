@@ -72,7 +72,7 @@ def add_square(entries: Singles, size: np.uint32, vector: Floats, out: Floats, t
     """Add a square matrix times a vector. Rows go in pairs, which halves the passes over the vectors."""
     x, y, n = at(vector, 0), at(out, 0), np.int64(size)
     for j in range(0, n, 2):
-        second = min(j + 1, n - 1)
+        second = j + 1 if j + 1 < n else j
         upper, lower = at(entries, j * n), at(entries, second * n)
         if transposed:
             a, b = x[j], x[second] * (second - j)
@@ -87,7 +87,7 @@ def add_square(entries: Singles, size: np.uint32, vector: Floats, out: Floats, t
 
 
 @lean_kernel
-def row_times(matrix: RowMatrix, row: int, vector: Floats) -> float:
+def row_times(matrix: RowMatrix, row: int | np.int64, vector: Floats) -> float:
     bounds, column, value, total = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0), 0.0
     k, run, part = np.int64(bounds[0]), at(matrix.run, bounds[1]), at(vector, bounds[2])
     while k < bounds[3]:
@@ -99,7 +99,7 @@ def row_times(matrix: RowMatrix, row: int, vector: Floats) -> float:
 
 
 @lean_kernel
-def subtract_row(matrix: RowMatrix, row: int, factor: float, out: Floats) -> None:
+def subtract_row(matrix: RowMatrix, row: int | np.int64, factor: float, out: Floats) -> None:
     bounds, column, value = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0)
     k, run, part = np.int64(bounds[0]), at(matrix.run, bounds[1]), at(out, bounds[2])
     while k < bounds[3]:
