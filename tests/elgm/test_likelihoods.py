@@ -275,6 +275,7 @@ def test_the_pit_is_uniform_despite_censoring_and_point_masses(likelihood, y):
     assert stats.kstest(diagnostics.pit(fit, n_draws=100)["pit"], "uniform").pvalue > 0.01
 
 
+@pytest.mark.filterwarnings("ignore:intercept moves with")
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 @pytest.mark.parametrize("block, link", [(StudentT, lambda eta: eta), (Gamma, exp), (Tweedie, exp), (Weibull, exp)])
 def test_default_priors_follow_the_units(block, link, unit):
@@ -282,7 +283,9 @@ def test_default_priors_follow_the_units(block, link, unit):
     first, second = (
         EmpiricalBayes(Model(block(link(LINE))), random_state=0).fit(SIMULATED[:150], s * y) for s in (1, unit)
     )
-    assert second.converged_ and not second.warnings_
+    # Far from a time of 1, Weibull's intercept truly hangs on its shape.
+    assert second.converged_
+    assert [note[:15] for note in second.warnings_] == ["intercept moves"] * (block is Weibull)
     np.testing.assert_allclose(second.predict_response() / unit, first.predict_response(), rtol=0.01)
 
 

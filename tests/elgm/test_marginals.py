@@ -93,7 +93,7 @@ def test_the_full_marginal_is_laplaces_formula():
         (elgm.AGHQ, {"k": 7}),
         (elgm.PCAAGHQ, {"k": 5}),
         (elgm.LaplaceImportance, {"n_nodes": 64}),
-        (elgm.NUTS, {"target_ess": 200}),
+        (elgm.NUTS, {"target_ess": 2000}),
     ],
 )
 def test_every_estimators_nodes_give_the_integrated_marginals(estimator, options):

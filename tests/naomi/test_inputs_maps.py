@@ -15,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import naomi
+from naomi.cli.preparation import describe_inputs
 from naomi.inputs import geojson
 from naomi.inputs.areas import read_areas
-from naomi.outputs.record import describe_inputs
 from naomi.prepare.check import check_case
 from naomi.prepare.neighbours import find_borders
 from tests.naomi import small_country as country
