@@ -20,12 +20,11 @@ from elgm.model.compilation import compile_problem
 from elgm.model.model import bind
 from naomi import SimplifiedModel
 from tests.benchmarks.baselines import run_glmmtmb, run_tmb
-from tests.benchmarks.measure import fit_case, run_command, seconds, yardstick
+from tests.benchmarks.measure import fit_case, run_command, seconds
 from tests.references import INDICATORS, case_tables, reference_parameters, reference_values, score
 from tests.shared import CASES, shared_path
 
-# What TMB costs with the paper's authors' template, in yardsticks.
-AUTHORS_FIT, AUTHORS_NODE, PAPER_NODES = 15_000, 200, 6561
+PAPER_NODES = 6561
 PAPER_GRID = {"k": 3, "n_components": 8}
 
 
@@ -39,9 +38,9 @@ def speed():
     nodes = elgm.PCAAGHQ(SimplifiedModel(), n_components=4, random_state=0).fit(tables)
     tmb = run_tmb(tables, nodes.sample(20, scale="unconstrained"))
     gap = (tmb["optimum"] - fit.summary(scale="unconstrained")["mode"]) / reference_parameters("malawi")["sd_at_mode"]
-    stick, steps = yardstick(), step_costs(fit)
-    print(f"Yardstick: {1e3 * stick:.2f} ms. Solver: {fit.solver_}.")
-    print(f"TMB, our template: fit {tmb['seconds']:.1f} s, node {1e3 * tmb['seconds_per_node']:.0f} ms.")
+    steps = step_costs(fit)
+    print(f"Solver: {fit.solver_}.")
+    print(f"TMB: fit {tmb['seconds']:.1f} s, node {1e3 * tmb['seconds_per_node']:.0f} ms.")
     print(f"Its optimum is within {gap.abs().max(skipna=False):.4f} sd of ours.")
     print(f"The floor for {PAPER_NODES} nodes on one core: {PAPER_NODES * steps['factor'] / 1e3:.1f} s.")
     show("Milliseconds on one core", {"ms": steps})
@@ -57,10 +56,7 @@ def speed():
     rows["eb, in a running program"] = {"fit": seconds(lambda: fit.fit(tables), 5)}
     for name, row in rows.items():
         count = PAPER_NODES if name == "pca-aghq" else 0
-        row["fit yardsticks"] = row["fit"] / stick
-        row["x authors' TMB"] = (AUTHORS_FIT + count * AUTHORS_NODE) * stick / row["fit"]
-        row["x our TMB"] = (tmb["seconds"] + count * tmb["seconds_per_node"]) / row["fit"]
-        row["process yardsticks"] = row.get("process", np.nan) / stick
+        row["x TMB"] = (tmb["seconds"] + count * tmb["seconds_per_node"]) / row["fit"]
     show("malawi, seconds", rows)
 
 

@@ -1,4 +1,4 @@
-"""Clocks, the yardstick, and whole runs of the command with their peak memory."""
+"""Clocks, and whole runs of the command with their peak memory."""
 
 import json
 import os
@@ -10,9 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from scipy.linalg import lapack
-
-from elgm.inference.parallel.workers import one_blas_thread
 
 
 def seconds(function, repeats=1):
@@ -23,14 +20,6 @@ def seconds(function, repeats=1):
         function()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
-
-
-def yardstick():
-    """Seconds for one single-threaded dense LAPACK Cholesky of order 467."""
-    root = np.random.default_rng(0).standard_normal((467, 467))
-    matrix = np.asfortranarray(root @ root.T + 467 * np.eye(467))
-    with one_blas_thread():
-        return seconds(lambda: lapack.dpotrf(matrix, lower=True), 300)
 
 
 def run_command(*arguments, cold=False):
