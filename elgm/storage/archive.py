@@ -16,7 +16,7 @@ import numpy as np
 from elgm.storage.values import Record
 from elgm.version import __version__
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "elgm-fit"
 _RECORD = "fit.json"
 # Twice what the largest allowed grid needs.
@@ -45,6 +45,7 @@ def write_archive(path: Path, record: Record, arrays: list[np.ndarray]) -> None:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr(_RECORD, json.dumps(header | record, allow_nan=False))
                 for number, array in enumerate(arrays):
+                    archive.compression = zipfile.ZIP_DEFLATED if _compresses(array) else zipfile.ZIP_STORED
                     with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
             file.flush()
@@ -52,6 +53,12 @@ def write_archive(path: Path, record: Record, arrays: list[np.ndarray]) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _compresses(array: np.ndarray) -> bool:
+    """Draws and modes do not, and trying would take most of the time."""
+    sample = array.flat[array.size // 2 : array.size // 2 + 2048].tobytes()
+    return len(zlib.compress(sample, 1)) < 0.9 * len(sample)
 
 
 def read_archive(path: Path) -> tuple[Record, list[np.ndarray]]:

@@ -1,7 +1,6 @@
 """The summaries of one time. Each draw is aggregated, and then summarised. The last draw in `counts` is the mode."""
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from naomi.outputs.definitions import GROUPS, SAME_AS, SUM_TO_ANC_GROUPS, SUM_TO
 from naomi.outputs.districts import NEGLIGIBLE, DistrictCounts
 from naomi.outputs.groups import make_recipe, shares_above, summarise_groups
 from naomi.outputs.summaries import SUMMARIES, summarise_rows
+from naomi.outputs.threads import in_threads
 
 Members = Sequence[tuple[int, ...]]
 
@@ -68,15 +68,5 @@ def _for_each_area(work: Callable[[int], np.ndarray], members: Members, n_thread
     """What `work` returns for the position of each area, stacked."""
     # An area that has just one child is the same as that child, so there is no need to do it twice.
     distinct = {districts: area for area, districts in enumerate(members)}
-
-    def quietly(area: int) -> np.ndarray:
-        # The caller checks the finished table, where it can say which value is not finite.
-        with np.errstate(all="ignore"):
-            return work(area)
-
-    pool = ThreadPoolExecutor(n_threads)
-    try:
-        done = dict(zip(distinct, pool.map(quietly, distinct.values()), strict=True))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    done = dict(zip(distinct, in_threads(work, distinct.values(), n_threads), strict=True))
     return np.array([done[districts] for districts in members])

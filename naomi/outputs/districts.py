@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from naomi.outputs.definitions import ANC_STRATA, STRATA, is_anc
 from naomi.outputs.prior_only import hold_anc_effects, steady_clients
+from naomi.outputs.threads import in_threads
 from naomi.prepare.times import Tables, at, is_full
 
 Evaluate = Callable[[pd.DataFrame, list[str]], Mapping[str, np.ndarray]]
@@ -17,6 +19,7 @@ Evaluate = Callable[[pd.DataFrame, list[str]], Mapping[str, np.ndarray]]
 NEGLIGIBLE = 1e-100
 _ROUNDING = 1e-9
 _VALUES_PER_CHUNK = 4_000_000
+_MOST_THREADS = 4  # Each holds a chunk.
 _LANES = 8  # elgm evaluates this many draws at once.
 _BY_ATTENDANCE = {
     "plhiv_attend": "plhiv",
@@ -32,12 +35,19 @@ def chunks(n_items: int, values_per_item: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, n_items, size))
 
 
-def evaluate_rows(evaluate: Evaluate, draws: pd.DataFrame, rows: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def evaluate_rows(
+    evaluate: Evaluate, draws: pd.DataFrame, rows: Mapping[str, np.ndarray], n_threads: int = 1
+) -> dict[str, np.ndarray]:
     """Named expressions at some rows of their tables, each with the shape of its `rows` and a last axis of draws."""
     values = {name: np.empty((*own.shape, len(draws))) for name, own in rows.items()}
-    for chunk in chunks(len(draws), sum(own.max() + 1 for own in rows.values())):
+
+    def fill(chunk: slice) -> None:
         for name, found in evaluate(draws.iloc[chunk], list(rows)).items():
             values[name][..., chunk] = found.T[rows[name]]
+
+    first, *rest = chunks(len(draws), sum(own.max() + 1 for own in rows.values()))
+    fill(first)  # This one compiles the expressions for the rest.
+    in_threads(fill, rest, min(n_threads, _MOST_THREADS))
     return values
 
 
@@ -63,6 +73,7 @@ class DistrictCounts:
     time : int
     with_anc : bool
         Whether the ANC counts will be read.
+    n_threads : int
 
     Attributes
     ----------
@@ -73,11 +84,17 @@ class DistrictCounts:
     """
 
     def __init__(
-        self, tables: Tables, evaluate: Evaluate, draws: pd.DataFrame, time: int, with_anc: bool = True
+        self,
+        tables: Tables,
+        evaluate: Evaluate,
+        draws: pd.DataFrame,
+        time: int,
+        with_anc: bool = True,
+        n_threads: int = 1,
     ) -> None:
         self.ids = pd.Index(tables["districts"]["area_id"])
         self.unsteady: list[str] = []
-        self._tables, self.time = tables, time
+        self._tables, self.time, self._n_threads = tables, time, n_threads
         flows = tables["attendance"]
         self.reside = self.ids.get_indexer(flows["reside_area_id"])
         self.attend = self.ids.get_indexer(flows["attend_area_id"])
@@ -104,10 +121,11 @@ class DistrictCounts:
         if is_full(self._tables) and with_anc:
             anc_rows["anc_clients_per_birth"] = np.arange(len(self.ids))
             held = hold_anc_effects(self._tables, draws, self.time)
+        find = partial(evaluate_rows, evaluate, n_threads=self._n_threads)
         if held is draws:
-            rates = evaluate_rows(evaluate, draws, rows | anc_rows if with_anc else rows)
+            rates = find(draws, rows | anc_rows if with_anc else rows)
         else:
-            rates = evaluate_rows(evaluate, draws, rows) | evaluate_rows(evaluate, held, anc_rows)
+            rates = find(draws, rows) | find(held, anc_rows)
         return {re.sub(r"_t\d$", "", name): values for name, values in rates.items()}
 
     def _antenatal(self, rates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """From draws of the parameters to the tables of estimates, one time after another so that memory stays bounded."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -64,10 +65,8 @@ def estimate(
     n_threads: int = 1,
 ) -> Estimated:
     """Summarise `points`, whose last row is the mode and whose others are draws."""
-    times = {
-        time: _one_time(tables, DistrictCounts(tables, evaluate, points, time), calibration, thresholds, n_threads)
-        for time in quarters(tables)
-    }
+    counts = partial(DistrictCounts, tables, evaluate, points, n_threads=n_threads)
+    times = {time: _one_time(tables, counts(time), calibration, thresholds, n_threads) for time in quarters(tables)}
     chances = {time: one.chances for time, one in times.items()}
     return Estimated(
         indicator_table(tables, {time: one.estimates for time, one in times.items()}, calibration is not None),

@@ -25,10 +25,11 @@ _CLINICS = {
 _SIMPLIFIED = {"anc": ("anc", "anc_positive"), "anc_art": ("anc", "anc_on_art")}
 
 
-def fitted_table(tables: Tables, evaluate: Evaluate, draws: pd.DataFrame) -> pd.DataFrame:
+def fitted_table(tables: Tables, evaluate: Evaluate, draws: pd.DataFrame, n_threads: int = 1) -> pd.DataFrame:
     """The table `Results.fitted`. The last row of `draws` is the mode."""
     sources = {expression: rows for expression, rows in _observations(tables) if len(rows)}
-    fitted = evaluate_rows(evaluate, draws, {expression: np.arange(len(rows)) for expression, rows in sources.items()})
+    positions = {expression: np.arange(len(rows)) for expression, rows in sources.items()}
+    fitted = evaluate_rows(evaluate, draws, positions, n_threads)
     parts = []
     for expression, rows in sources.items():
         part = rows.join(pd.DataFrame(summarise_rows(fitted.pop(expression)), columns=SUMMARIES))

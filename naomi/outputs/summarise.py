@@ -89,7 +89,7 @@ def summarise_sample(
         estimator.X_fit_,
         {name: tuple(sorted({*own, *OFFERED[name]})) for name, own in thresholds.items()},
     )
-    fitted = fitted_table(tables, estimator.evaluate, points)
+    fitted = fitted_table(tables, estimator.evaluate, points, _n_threads(estimator))
     found = estimate(tables, estimator.evaluate, points, calibration, offered, _n_threads(estimator))
     _require_finite(found.art_attendance, ["reside_area_id", "attend_area_id"])
     _require_finite(fitted, ["source", "area_id", "sex", "age_group"])

@@ -7,6 +7,7 @@ from scipy import special
 from scipy.interpolate import PchipInterpolator
 
 from elgm.engine.arrays import Floats
+from elgm.engine.lanes import WIDTH
 from elgm.errors import FitError
 from elgm.inference.importance.arms import find_arms
 from elgm.inference.importance.grid_density import GridDensity
@@ -16,12 +17,11 @@ from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.correction import Moments, node_moments
 from elgm.inference.laplace.nodes import ModeGuess, Nodes, expand_nodes
 from elgm.inference.laplace.optimum import Optimum
-from elgm.inference.laplace.profiles import Profile, trace_profiles
+from elgm.inference.laplace.profiles import Profile, is_costly, trace_profiles
 from elgm.inference.parallel.runner import Runner
 
 # The first rounds' shares of the nodes, and the powers that widen their proposals so that they explore.
 _ROUNDS = ((1 / 8, 0.7), (1 / 8, 0.85), (1 / 4, 0.95), (1 / 2, 1.0))
-_NODES_PER_TASK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +79,13 @@ class Rounds:
         # Arms take their other coordinates from the main proposal, so they wait until it has learned.
         sides = [(int(count * arm.share), arm) for arm in self.arms if self._number >= len(_ROUNDS)]
         batches = [(n, arm.proposal(main)) for n, arm in sides if n]
+        new = []
         for n, proposal in [(count - sum(n for n, _ in batches), main), *batches]:
             self._used.append((n, proposal))
-            new = proposal.sample(_sobol(n, len(slope), [self.seed, 3, len(self._used)]))
-            added, own = self.evaluate(new, learn=proposal is main)
-            self._points, self._nodes = np.vstack([self._points, new]), self._nodes + added
-            self._moments += own
+            new.append(proposal.sample(_sobol(n, len(slope), [self.seed, 3, len(self._used)])))
+        added, own = self.evaluate(np.vstack(new), n_lessons=len(new[0]))
+        self._points, self._nodes = np.vstack([self._points, *new]), self._nodes + added
+        self._moments += own
 
     def _weigh(self, slope: Floats) -> tuple[Floats, float, float]:
         """Against all the proposals together, so that the wide early ones guard the later ones' tails."""
@@ -103,15 +104,17 @@ class Rounds:
     def theta(self, points: Floats) -> Floats:
         return self.optimum.theta + points @ self.axes.T
 
-    def evaluate(self, points: Floats, learn: bool) -> tuple[Nodes, list[Moments | None]]:
+    def evaluate(self, points: Floats, n_lessons: int) -> tuple[Nodes, list[Moments | None]]:
+        """The proposal will learn from the first `n_lessons` points."""
         theta, terms = self.theta(points), _hats(self.profiles, points)
-        runs = [slice(start, start + _NODES_PER_TASK) for start in range(0, len(theta), _NODES_PER_TASK)]
+        size = 1 if is_costly(self.runner.problem) else WIDTH
+        runs = [slice(start, start + size) for start in range(0, len(theta), size)]
         tasks = [(theta[run], self._guess(terms[run]), self._guess.centre, self.correction) for run in runs]
         parts, gradients, moments = zip(
             *self.runner.map(_evaluate_run, tasks, 2 * len(theta), "Importance nodes"), strict=True
         )
         nodes, gradient = sum(parts[1:], parts[0]), np.vstack(gradients) @ self.axes
-        usable = np.isfinite(gradient).all(axis=1) & learn
+        usable = np.isfinite(gradient).all(axis=1) & (np.arange(len(points)) < n_lessons)
         self._lessons.append((points[usable], nodes.log_density[usable], gradient[usable]))
         return nodes, [own for run in moments for own in run]
 

@@ -16,6 +16,7 @@ from elgm.inference.problem import Problem
 # Summaries of a larger grid take its modes exactly, and its Gaussians' slowly varying shapes from this many nodes.
 _MOST_SUMMARY_NODES = 750
 _NODES_PER_TASK = 16
+_VALUES_PER_PIECE, _MOST_PIECES = 200_000, 4
 
 
 @dataclass(eq=False)
@@ -95,11 +96,21 @@ class Mixture:
 
     def _visit(self, runner: Runner, nodes: Ints, counts: Ints, seed: int, balanced: bool = False) -> list[Floats]:
         pace = self.pace(runner) if counts.any() else None
+        n_pieces = min(counts.sum() * runner.problem.n_latent // _VALUES_PER_PIECE, _MOST_PIECES)
+        if len(nodes) == 1 and n_pieces > 1 and self.has_ridges(runner.problem) and not balanced:
+            return [self._draw_in_pieces(runner, int(nodes[0]), int(counts[0]), n_pieces, seed)]
         visits = [(self.node(node), count, [seed, 1, node]) for node, count in zip(nodes, counts, strict=True)]
         tasks = [(visits[i : i + _NODES_PER_TASK], pace, balanced) for i in range(0, len(visits), _NODES_PER_TASK)]
         results = [result for part in runner.map(_visit_nodes, tasks, len(nodes), "Drawing") for result in part]
         self.known.update({int(node): moments for node, (moments, _) in zip(nodes, results, strict=True)})
         return [draws for _, draws in results]
+
+    def _draw_in_pieces(self, runner: Runner, node: int, count: int, n_pieces: int, seed: int) -> Floats:
+        """Following ridges is most of the work at a lone node, and can be shared out."""
+        self.moments(runner, np.array([node]))
+        counts = [len(piece) for piece in np.array_split(np.arange(count), n_pieces)]
+        tasks = [([(self.node(node), n, [seed, 1, node, k])], self._pace, False) for k, n in enumerate(counts)]
+        return np.vstack([draws for [(_, draws)] in runner.map(_visit_nodes, tasks, count / 20, "Drawing")])
 
 
 def _find_pace(laplace: Laplace, nodes: list[Node], most_steps: int) -> Pace:

@@ -4,6 +4,7 @@ import pickle
 import tempfile
 import uuid
 from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import joblib
-from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
+from joblib.parallel import LokyBackend, MultiprocessingBackend, ThreadingBackend, get_active_backend
 from tqdm import tqdm
 
 from elgm.engine.memory import release_freed_memory
@@ -69,6 +70,8 @@ class Runner:
         if len(tasks) < 2 or seconds < _SECONDS_WORTH_THREADS or backend.effective_n_jobs(n_jobs) == 1:
             bench = Workbench(self.problem)
             return (bench.run(function, task) for task in tasks)
+        if type(backend) is ThreadingBackend:
+            return _in_threads(backend.effective_n_jobs(n_jobs), partial(Workbench(self.problem).run, function), tasks)
         if getattr(backend, "supports_sharedmem", False):
             return _through_joblib(backend, n_jobs, partial(Workbench(self.problem).run, function), tasks)
         return self._in_processes(backend, n_jobs, function, tasks)
@@ -116,6 +119,15 @@ class Runner:
 
 def _count(n_jobs: int | None) -> int:
     return 1 if n_jobs is None else n_jobs if n_jobs > 0 else joblib.cpu_count() + 1 + n_jobs
+
+
+def _in_threads(n_threads: int, run: Callable[..., Result], tasks: Tasks) -> Generator[Result, None, None]:
+    """joblib looks for results only every 10 ms, which is long beside a small model's stages."""
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        yield from pool.map(run, tasks)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _through_joblib(
