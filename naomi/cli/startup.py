@@ -2,19 +2,25 @@
 
 import gc
 import importlib
+import os
 import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from types import ModuleType
+
+from naomi.cli.arguments import DEFAULT_METHOD
 
 
 @contextmanager
 def starting_up(arguments: Namespace) -> Iterator[None]:
     """Load the libraries. For a fit, set `arguments.prepared`, and prepare the case meanwhile if a core is free."""
     with ExitStack() as stack:
+        if arguments.command in ("fit", "demo") and getattr(arguments, "jobs", -1) != 1 and _count_cores() > 1:
+            stack.enter_context(_compiling_ahead(getattr(arguments, "method", DEFAULT_METHOD)))
         # A program that calls the command may have loaded them already, and may have threads, which a fork breaks.
         is_new = "pandas" not in sys.modules and threading.active_count() == 1
         with _collector_paused(is_new):
@@ -27,6 +33,25 @@ def starting_up(arguments: Namespace) -> Iterator[None]:
                     arguments.prepared = stack.enter_context(started(arguments.prepared))
             load_libraries(with_model=arguments.command in ("fit", "demo", "calibrate"))
         yield
+
+
+def _count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def _compiling_ahead(method: str) -> Iterator[None]:
+    """Tell elgm what this run will call, so that a first run compiles on two cores."""
+    folder, variable = Path(__file__).with_name("first_run"), "ELGM_COMPILE_AHEAD"
+    if variable in os.environ:
+        yield
+        return
+    own = folder / f"{method}.jsonl"
+    os.environ[variable] = str(own if own.exists() else folder / f"{DEFAULT_METHOD}.jsonl")
+    try:
+        yield
+    finally:
+        del os.environ[variable]
 
 
 @contextmanager

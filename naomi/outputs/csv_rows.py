@@ -8,6 +8,7 @@ from elgm import compiled
 
 LONGEST_NUMBER = len("-1.23456789012e-123")
 _DIGITS = 12
+_CARRIED = 10**_DIGITS
 _ONE, _TEN = np.uint64(1), np.uint64(10)
 _WIDEST = 170
 _POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-_WIDEST, _WIDEST + 1)])
@@ -67,7 +68,7 @@ def _decimal(value: float) -> tuple[int, int, int]:
     # In two steps, since one factor could overflow.
     scaled = value * _POWERS_OF_TEN[shift // 2 + _WIDEST] * _POWERS_OF_TEN[shift - shift // 2 + _WIDEST]
     digits, count = int(scaled + 0.5), _DIGITS
-    if digits == 10**_DIGITS:
+    if digits == _CARRIED:
         digits, exponent = digits // 10, exponent + 1
     while digits % 10 == 0:
         digits, count = digits // 10, count - 1

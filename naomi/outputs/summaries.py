@@ -77,7 +77,7 @@ def _moments(draws: np.ndarray) -> tuple[float, float]:
         total += draws[i] - draws[0]
     mean = draws[0] + total / len(draws)
     for i in range(len(draws)):
-        squares += (draws[i] - mean) ** 2
+        squares += (draws[i] - mean) * (draws[i] - mean)
     return mean, np.sqrt(squares / (len(draws) - 1))
 
 

@@ -1,18 +1,22 @@
 """Compiled code is never stale, needs no writable folder, and gives the same digits however it was obtained."""
 
+import contextlib
 import importlib.resources
 import io
+import json
 import os
 import pickle
+import pkgutil
 import subprocess
 import sys
 import textwrap
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
 
-from elgm.engine.jit import dispatch, store
+from elgm.engine.jit import ahead, dispatch, store
 
 HEADER = "from typing import NamedTuple\nimport numpy as np\nfrom elgm.engine.jit import *\n"
 # The callee is too large to be copied into its caller.
@@ -140,3 +144,34 @@ def test_nothing_is_compiled_another_way():
     for package in ("elgm", "naomi"):
         for path in importlib.resources.files(package).rglob("*.py"):
             assert "njit(" not in path.read_text(encoding="utf-8") and "@njit" not in path.read_text(encoding="utf-8")
+
+
+def test_a_second_process_compiles_what_the_plan_lists(fresh, tmp_path, monkeypatch):
+    outer = "class Pair(NamedTuple):\n    a: object\n    b: object\n@lean_kernel\ndef run(pair): return pair.a[1, 0]"
+    run = fresh(outer=outer + "\n@lean_kernel\ndef first(): return 0")
+    pair = sys.modules["outer"].Pair(np.array([[1.0], [2.0]]), True)
+    lines = [["outer:run", ahead.write_type(numba.typeof(pair))], ["outer:gone"], ["outer:run", "int64"]]
+    (tmp_path / "plan").write_text("\n".join(map(json.dumps, lines)))
+    monkeypatch.setenv(ahead.VARIABLE, str(tmp_path / "plan"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    at_exit = []
+    monkeypatch.setattr(ahead, "atexit", SimpleNamespace(register=at_exit.append))
+    sys.modules["outer"].first()
+    wait, _kill = at_exit
+    assert (wait(), run(pair), fresh.compiled) == (0, 2.0, ["first"])
+
+
+@pytest.mark.parametrize("method", ["eb", "importance", "nuts"])
+def test_the_commands_plans_are_mostly_current(method):
+    """If not, run `python -m tests.benchmarks.first_run --record`."""
+
+    def fits(kind):
+        return not isinstance(kind, numba.types.BaseNamedTuple) or len(kind.fields) == len(kind.types)
+
+    plan = importlib.resources.files("naomi.cli") / "first_run" / f"{method}.jsonl"
+    calls, current = [json.loads(line) for line in plan.read_text().splitlines()], 0
+    for name, *arguments in calls:
+        with contextlib.suppress(AttributeError, ImportError):
+            count = pkgutil.resolve_name(name).py_func.__code__.co_argcount
+            current += count == len(arguments) and all(fits(ahead.read_type(kind)) for kind in arguments)
+    assert current > 0.7 * len(calls)

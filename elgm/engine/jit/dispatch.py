@@ -12,6 +12,7 @@ from numba.core import typing
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
+from elgm.engine.jit.ahead import start_helper
 from elgm.engine.jit.fingerprint import closed_over, digest, toolchain
 from elgm.engine.jit.linking import Body, Entry, compile_body, compile_entry
 from elgm.engine.jit.store import Slot, tell
@@ -74,7 +75,8 @@ class Kernel(CPUDispatcher):
         if (code := slot.read()) is None:
             with _compiling():
                 code = build(stamp)
-            slot.write(code)
+            if slot.write(code) and multiprocessing.parent_process() is None:
+                start_helper()
         return cast(Code, code)
 
 

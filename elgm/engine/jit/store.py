@@ -34,11 +34,12 @@ class Slot:
                     return pickle.loads(content[32:])
         return None
 
-    def write(self, code: object) -> None:
+    def write(self, code: object) -> bool:
         content = dumps(code)
         written = any(_replace(folder / self._name, self._checksum(content) + content) for folder in self._folders)
         if self._folders and not written:
             tell("No folder could keep the compiled code, so every run compiles. Name one in NUMBA_CACHE_DIR.")
+        return written
 
     def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(self._stamp.encode() + content).digest()
