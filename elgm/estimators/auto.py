@@ -104,6 +104,8 @@ def _objection(findings: Findings, step: float) -> str:
         return check.verdict.removesuffix(" Use Auto or NUTS.")
     if findings.faults or findings.diagnostics["limited_corrections"]:
         return (findings.faults + findings.notes)[0].split(". ")[0] + "."
+    if findings.doubts and step <= _BEARABLE_STEP:
+        return findings.doubts[0].split(". ")[0] + "."
     if check is None or check.is_clear or step > (_BEARABLE_STEP if _is_in_serious_doubt(check) else _CHEAP_STEP):
         return ""
     return "The fit passed its check against the exact density, but not clearly."

@@ -108,7 +108,7 @@ class Estimator(Predictor, RegressorMixin, BaseEstimator):
             notes += judge_low_rank(posterior)
         optimum = posterior.optimum
         faults = ([] if optimum.converged else [optimum.verdict]) + faults + findings.faults
-        doubts = faults + notes + at_corners(posterior) + findings.notes
+        doubts = faults + notes + at_corners(posterior) + findings.notes + findings.doubts
         results = {
             "diagnostics_": findings.diagnostics,
             "verdict_": " ".join(faults) or findings.verdict or optimum.verdict,

@@ -22,6 +22,8 @@ from elgm.validation import Seed, check_count
 _NODES, _FEWEST_NODES, _SECONDS_FOR_NODES = 384, 128, 25.0
 # A hyperparameter's error, in sds, is mended between these. Beyond the second, one slope no longer describes it.
 _LEAST_MENDED, _MOST_MENDED = 0.2, 1.3
+# One slope describes the bias only over a short range. Mending is rough beyond these, in sds and on a log scale.
+_ROUGHLY_MENDED, _LONG_MOVE = 0.5, 0.15
 
 
 class LaplaceImportance(MixtureEstimator):
@@ -39,7 +41,7 @@ class LaplaceImportance(MixtureEstimator):
         The most nodes, when they are poor. By default four times `n_nodes`.
     check : bool, default True
         End the fit with `check()`. If that finds the hyperparameters biased by 0.2 to 1.3 sds, the nodes are reweighted
-        and checked again. If it still fails, the fit warns and `converged_` is False.
+        and checked again. If it still fails, the fit warns and `converged_` is False. A large reweighting only warns.
     model, correction, max_iter, tol, start, solver, n_jobs, random_state
         As for `EmpiricalBayes`.
     """
@@ -105,10 +107,12 @@ class LaplaceImportance(MixtureEstimator):
         rounds = Rounds(mode.runner, mode.optimum, correction, mode.seed) if size else None
         plain = self._attempt(mode, rounds, np.zeros(size))
         # A moderate bias in the hyperparameters is mended by aiming the nodes at the density that the check found.
-        sd = np.sqrt(np.diag(mode.optimum.covariance))
-        if _LEAST_MENDED < abs(mode.optimum.covariance @ plain.tilt / sd).max(initial=0.0) < _MOST_MENDED:
+        move = abs(mode.optimum.covariance @ plain.tilt)
+        bias = move / np.sqrt(np.diag(mode.optimum.covariance))
+        if _LEAST_MENDED < bias.max(initial=0.0) < _MOST_MENDED:
             mended = self._attempt(mode, rounds, plain.tilt)
             if not mended.findings.faults and mended.findings.higher is None:
+                mended.findings.doubts += _rough_mending(mode.problem, bias, move)
                 return mended.posterior, mended.findings
         return plain.posterior, plain.findings
 
@@ -120,7 +124,7 @@ class LaplaceImportance(MixtureEstimator):
         findings.check, findings.verdict = check, f"{mode.optimum.verdict} {check.verdict}"
         findings.diagnostics |= {"check_passed": check.passed, "reweighted": bool(tilt.any())}
         findings.faults += [] if check.passed else [check.verdict]
-        findings.notes += [] if tilt.any() or not check.passed else blind_spots(check)
+        findings.doubts += [] if tilt.any() or not check.passed else blind_spots(check)
         return _Attempt(posterior, findings, further)
 
     def _place_nodes(self, mode: Mode, rounds: Rounds | None, tilt: Floats) -> tuple[MixturePosterior, Findings]:
@@ -138,6 +142,17 @@ class LaplaceImportance(MixtureEstimator):
                 f"Pareto k is {result.pareto_k:.2f}. Raise max_nodes, tighten weak priors, or use Auto or NUTS."
             )
         return posterior, findings
+
+
+def _rough_mending(problem: Problem, bias: Floats, move: Floats) -> list[str]:
+    rough = np.where((move > _LONG_MOVE) | problem.has_units, bias, 0.0)
+    if rough.max() < _ROUGHLY_MENDED:
+        return []
+    return [
+        f"The Laplace approximation was biased by about {rough.max():.1f} posterior sds in "
+        f"{problem.hyper_names[rough.argmax()]}, and the nodes were reweighted to mend that. Such a bias grows in the "
+        "tails, where the check sees least, so half of it may remain, there or elsewhere. If it matters, use NUTS."
+    ]
 
 
 class _Attempt(NamedTuple):

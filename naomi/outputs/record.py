@@ -2,6 +2,7 @@
 
 import math
 import platform
+import re
 from collections.abc import Mapping
 from importlib import metadata
 from typing import cast
@@ -27,6 +28,7 @@ METHODS = {
     "nuts": "NUTS",
     "auto": "Auto",
 }
+_ADVISED = re.compile(r"\bAuto\b|LaplaceImportance( or check\(\))?|(?:(?<=se )|(?<=or ))NUTS")
 _PACKAGES = ["elgm", "numpy", "scipy", "pandas", "numba", "scikit-learn", "scikit-sparse"]
 
 
@@ -39,17 +41,18 @@ def describe_fit(estimator: elgm.Estimator, n_draws: int, found: list[str], cave
     name = type(estimator).__name__
     settings = {key: value for key, value in estimator.get_params(deep=False).items() if key != "model"}
     switched_off = tables["effects"][~tables["effects"]["included"]]
+    advice = map(_with_flags, estimator.warnings_)
     record = {
         "method": {known: method for method, known in METHODS.items()}.get(name, name),
         **({"method_": estimator.method_} if hasattr(estimator, "method_") else {}),
         "model": "full" if is_full(tables) else "simplified",
         "converged": estimator.converged_,
-        "verdict": estimator.verdict_,
+        "verdict": _with_flags(estimator.verdict_),
         "log_evidence": getattr(estimator, "log_evidence_", None),
         "solver": estimator.solver_,
         "seed": settings.pop("random_state", None),
         "options": {**settings, "draws": n_draws},
-        "warnings": list(dict.fromkeys([*tables["warnings"]["message"], *estimator.warnings_, *found, *caveats])),
+        "warnings": list(dict.fromkeys([*tables["warnings"]["message"], *advice, *found, *caveats])),
         "notes": [*method_notes(tables), *caveats],
         "effects_switched_off": dict(zip(switched_off["effect"], switched_off["reason"], strict=True)),
         "districts_without_neighbours": without_neighbours(tables),
@@ -58,6 +61,12 @@ def describe_fit(estimator: elgm.Estimator, n_draws: int, found: list[str], cave
         "versions": versions(),
     }
     return {key: as_json(value) for key, value in record.items()}
+
+
+def _with_flags(message: str) -> str:
+    """elgm advises by naming its classes, and the command's users need the flags."""
+    flags = {name: f"--method {method}" for method, name in METHODS.items()}
+    return _ADVISED.sub(lambda found: flags[found[0].split()[0]], message)
 
 
 def describe_verdict(

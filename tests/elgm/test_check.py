@@ -28,7 +28,7 @@ def clusters(count, trials, sigma, seed=0):
 
 def exact_log_sigma(X, y):
     """Its posterior mean and sd, with each group's value integrated out on a grid."""
-    grid, z, trials = np.linspace(-3, 2.5, 400), np.linspace(-8, 8, 801), X["trials"][0]
+    grid, z, trials = np.linspace(-12, 2.5, 1000), np.linspace(-8, 8, 801), X["trials"][0]
     masses = stats.binom.pmf(np.arange(trials + 1)[:, None, None], trials, special.expit(np.outer(np.exp(grid), z)))
     log_density = np.bincount(y, minlength=trials + 1) @ np.log(masses @ stats.norm.pdf(z) + 1e-300)
     weight = special.softmax(log_density + stats.halfnorm.logpdf(np.exp(grid), scale=2.5) + grid)
@@ -49,6 +49,15 @@ def test_the_estimated_error_is_the_true_one(count, trials, sigma):
     assert check.errors.loc["group.log_sigma", "mean_error"] == pytest.approx(error, abs=0.05, rel=0.2)
     assert fit.converged_ == check.passed == bool(check) == fit.diagnostics_["check_passed"]
     assert not fit.converged_ or abs(error) < 0.25
+
+
+def test_a_large_mending_warns_and_auto_samples_instead():
+    X, y = clusters(80, 2, 3.0)
+    with pytest.warns(ConvergenceWarning, match="group.log_sigma, and the nodes were reweighted.*half of it may"):
+        fit = LaplaceImportance(CLUSTERS, random_state=0).fit(X, y)
+    assert fit.converged_ and abs(error_of(fit, X, y)) < 0.25
+    exact = Auto(CLUSTERS, 2000, random_state=0).fit(X, y)
+    assert exact.method_ == "nuts" and not exact.warnings_ and abs(error_of(exact, X, y)) < 0.1
 
 
 def test_a_moderate_bias_is_mended(tmp_path):

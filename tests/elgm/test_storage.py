@@ -123,9 +123,19 @@ def test_files_of_version_1_still_open(name):
     np.testing.assert_allclose(fit.predict(n_draws=200), fit.metadata_["prediction"], rtol=0.05)
 
 
-def test_the_names_in_version_1_still_build():
-    """The record lists every block of release 0.1.0, with all its arguments."""
-    for kind, arguments in elgm.load(KEPT / "aghq-version-1.elgm").metadata_["constructors"].items():
+@pytest.mark.parametrize("path", sorted((KEPT / "version-2").iterdir()), ids=lambda path: path.stem)
+def test_files_of_version_2_still_open(path):
+    """There is one for each block, and each kind of posterior, that version 1 lacks. Never make them again."""
+    fit = elgm.load(path)
+    found, expected = fit.summary(), fit.metadata_["summary"]
+    assert list(found.index) == list(expected.index)
+    assert (abs(found[list(expected)] - expected).max(axis=1) < 0.1 * expected["sd"]).all()
+
+
+@pytest.mark.parametrize("file", ["aghq-version-1.elgm", "version-2/reweighted.elgm"])
+def test_the_names_in_each_version_still_build(file):
+    """The record lists every block of its release, with all its arguments."""
+    for kind, arguments in elgm.load(KEPT / file).metadata_["constructors"].items():
         assert kind in catalogue.blocks() | catalogue.estimators()
         assert set(arguments) <= set(inspect.signature(getattr(elgm, kind)).parameters)
 

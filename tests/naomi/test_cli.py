@@ -18,6 +18,7 @@ from shapely.geometry import shape
 import elgm
 from naomi.cli import main
 from naomi.cli.background import has_a_core_to_spare
+from naomi.outputs.record import _with_flags
 from naomi.outputs.verdict.sentences import in_words
 from tests.naomi.small_country import assert_mentions
 
@@ -131,6 +132,18 @@ def test_the_recorded_seed_repeats_a_run_that_had_none(naomi, case, fitted, tmp_
     assert not (tmp_path / "out" / "report.html").exists()
     for name in TABLES:
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / name), pd.read_csv(fitted / name))
+
+
+@pytest.mark.parametrize(
+    ("advice", "expected"),
+    [
+        ("Use Auto or NUTS.", "Use --method auto or --method nuts."),
+        ("LaplaceImportance or check() measures that", "--method importance measures that"),
+        ("It was sampled with NUTS. Automatic", "It was sampled with NUTS. Automatic"),
+    ],
+)
+def test_advice_names_flags_and_not_classes(advice, expected):
+    assert _with_flags(advice) == expected
 
 
 def test_flags_reach_the_estimator(naomi, case, tmp_path):
