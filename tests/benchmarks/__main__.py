@@ -8,6 +8,7 @@ With no argument it runs every part. `speed` and `glmm` need R: see baselines.py
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,13 +48,17 @@ def speed():
 
     rows = {
         "eb": fit_case(case, "--method", "eb", "--no-report", repeats=5),
-        "eb, first run": fit_case(case, "--method", "eb", "--no-report", cold=True),
-        "pca-aghq": fit_case(case, "--method", "pca-aghq", "--k", 3, "--n-components", 8, "--no-report"),
-        "importance": fit_case(case, "--method", "importance", "--no-report", repeats=3),
+        "pca-aghq": fit_case(case, "--method", "pca-aghq", "--k", 3, "--n-components", 8, "--no-report", repeats=3),
+        "importance": fit_case(case, "--method", "importance", "--no-report", repeats=5),
         "importance, with report": fit_case(case, "--method", "importance"),
-        "nuts": fit_case(case, "--method", "nuts", "--no-report", "--draws", 4000),
+        "nuts": fit_case(case, "--method", "nuts", "--no-report", "--draws", 4000, repeats=3),
     }
     rows["eb, in a running program"] = {"fit": seconds(lambda: fit.fit(tables), 5)}
+    variants = {"": {}, ", with no check": {"check": False}, ", without CHOLMOD": {"solver": "scipy"}}
+    for label, settings in variants.items():
+        default = elgm.LaplaceImportance(SimplifiedModel(), n_jobs=-1, random_state=0, **settings)
+        with warnings.catch_warnings(action="ignore"):
+            rows[f"importance, in a running program{label}"] = {"fit": seconds(partial(default.fit, tables), 3)}
     for name, row in rows.items():
         count = PAPER_NODES if name == "pca-aghq" else 0
         row["x TMB"] = (tmb["seconds"] + count * tmb["seconds_per_node"]) / row["fit"]
@@ -117,7 +122,7 @@ def scale():
 
 
 def large():
-    runs = [(161, "importance"), (774, "importance"), (161, "nuts")]
+    runs = [(161, "importance"), (774, "importance"), (161, "nuts"), (774, "nuts")]
     show("The slower methods on simulated countries: seconds", {run: fit_simulated(*run) for run in runs})
 
 

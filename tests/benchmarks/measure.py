@@ -1,11 +1,12 @@
 """Clocks, and whole runs of the command with their peak memory."""
 
+import itertools
 import json
-import os
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,34 +23,30 @@ def seconds(function, repeats=1):
     return float(np.median(times))
 
 
-def run_command(*arguments, cold=False):
+def run_command(*arguments):
     """Run `naomi` in a new process. Returns its wall seconds and the peak GiB of it and its workers together."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cold else {})
-        command = [sys.executable, "-m", "naomi", *map(str, arguments)]
-        start, peak = time.perf_counter(), 0
-        process = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL)
-        while process.poll() is None:
-            peak = max(peak, _resident_bytes(process))
-            time.sleep(0.05)
-        if process.returncode:
-            raise RuntimeError(f"{' '.join(command)} exited with {process.returncode}")
-        return time.perf_counter() - start, peak / 2**30
+    command = [sys.executable, "-m", "naomi", *map(str, arguments)]
+    start, peak, workers = time.perf_counter(), 0, []
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL)
+    for tick in itertools.count():
+        if process.poll() is not None:
+            break
+        with suppress(psutil.NoSuchProcess):
+            if tick % 20 == 0:  # Listing them takes long enough to slow the command.
+                workers = process.children(recursive=True)
+            peak = max(peak, sum(member.memory_info().rss for member in [process, *workers] if member.is_running()))
+        time.sleep(0.05)
+    if process.returncode:
+        raise RuntimeError(f"{' '.join(command)} exited with {process.returncode}")
+    return time.perf_counter() - start, peak / 2**30
 
 
-def _resident_bytes(process):
-    try:
-        return sum(member.memory_info().rss for member in [process, *process.children(recursive=True)])
-    except psutil.NoSuchProcess:
-        return 0
-
-
-def fit_case(case, *flags, repeats=1, cold=False):
+def fit_case(case, *flags, repeats=1):
     """The run of `naomi fit` with the median time: its stages' seconds, `process`, `GiB` and `converged`."""
     runs = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as scratch:
-            total, memory = run_command("fit", case, "--out", Path(scratch, "out"), "--seed", 0, *flags, cold=cold)
+            total, memory = run_command("fit", case, "--out", Path(scratch, "out"), "--seed", 0, *flags)
             record = json.loads(Path(scratch, "out", "fit.json").read_text())
         runs.append({**record["seconds"], "process": total, "GiB": memory, "converged": record["converged"]})
     return sorted(runs, key=lambda run: run["process"])[repeats // 2]
