@@ -1,6 +1,7 @@
 """NUTS on posteriors with known answers, and its behaviour as an estimator."""
 
 import threading
+import warnings
 
 import autograd.numpy as anp
 import joblib
@@ -313,3 +314,16 @@ def test_bad_settings_are_refused_by_name(name, value):
 def test_a_model_without_parameters_is_refused():
     with pytest.raises(ValueError, match="no parameter"):
         NUTS(Model(Gaussian(Column("x"), sigma=1.0))).fit(X, Y)
+
+
+def test_thousands_of_latent_values_take_no_looping_trajectories():
+    y = np.random.default_rng(0).normal(0, np.sqrt(2), 2500)
+    model = elgm.Model(elgm.Gaussian(elgm.IID("row", sigma=1.0), sigma=1.0))
+    with warnings.catch_warnings(action="ignore"):
+        fit = elgm.NUTS(model, 400, n_warmup=60, max_draws=400, random_state=0).fit(
+            pd.DataFrame({"row": range(2500)}), y
+        )
+    statistics, summary = fit.posterior_.statistics, fit.summary()
+    assert (statistics["n_whole_steps"] * statistics["step_size"]).max() < 2 * np.pi
+    assert np.sqrt(np.mean((summary["mean"] - y / 2) ** 2)) < 0.05
+    assert summary["sd"].mean() == pytest.approx(np.sqrt(0.5), rel=0.01)

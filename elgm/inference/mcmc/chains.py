@@ -29,6 +29,8 @@ _LONGEST_STRETCH, _MOST_VALUES_IN_A_STRETCH = 2000, 2_000_000
 _CAREFUL_LENGTH = 2.0
 # Trees give way to glides where they are deep and nearly all alike. A standard normal turns back after a time of pi.
 _DEEP, _ALIKE, _DURATION = 4, 0.9, 3.0
+# In this many dimensions all orbits have one period. A tree that just misses its U-turn then misses every later one.
+_MANY_DIMENSIONS = 2000
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class Chains:
     def __init__(self, scales: Scales, optimum: Optimum, settings: Settings) -> None:
         self.scales, self.settings = scales, settings
         self.n_gradients = self._stretches = self._least_depth = 0
-        self._accept, self._steps_per_draw, self.duration = settings.target_accept, 2.0**_FIRST_DEPTH, 0.0
+        self._accept, self._steps_per_draw = settings.target_accept, 2.0**_FIRST_DEPTH
+        self.duration = self._fixed_duration = _DURATION * (scales.problem.n_latent >= _MANY_DIMENSIONS)
         rng = np.random.default_rng([settings.seed, 3])
         self.geometry = geometry_at_mode(scales, optimum, rng)
         self.step = 0.5 * len(self.geometry.target.metric.scale) ** -0.25
@@ -66,15 +69,16 @@ class Chains:
             self._refit(first[:, lengths[0] // 3 :])
             second, records = self._tune(lengths[1], self.settings.max_depth, bar)
             self._refit(second)
-            self.duration = _glide_duration(records)
+            self.duration = self._fixed_duration or _glide_duration(records)
             third, _ = self._tune(lengths[2], self.settings.max_depth, bar)
             self._refit(np.concatenate([second, third], axis=1))
-            self.duration = 0.0
-            self.duration = _glide_duration(self._tune(lengths[3], self.settings.max_depth, bar)[1])
+            self.duration = self._fixed_duration
+            _, records = self._tune(lengths[3], self.settings.max_depth, bar)
+            self.duration = self._fixed_duration or _glide_duration(records)
 
     def take_more_care(self, points: Floats) -> None:
         """Warm up again from chains that mixed badly, for shorter steps and longer trajectories."""
-        self._accept, self.duration = 1 - (1 - self._accept) / 4, 0.0
+        self._accept, self.duration = 1 - (1 - self._accept) / 4, self._fixed_duration
         self._refit(points)
         with progress_bar("Warming up again", self.settings.n_warmup) as bar:
             self._tune(self.settings.n_warmup, self.settings.max_depth, bar)
