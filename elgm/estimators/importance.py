@@ -9,6 +9,7 @@ from elgm.engine.arrays import Floats
 from elgm.estimators.base import Estimator
 from elgm.estimators.findings import Findings
 from elgm.estimators.mixture import MixtureEstimator
+from elgm.estimators.signs import bent_values, missed_tail
 from elgm.inference.importance.rounds import Rounds
 from elgm.inference.parallel.runner import evaluation_seconds
 from elgm.inference.problem import Problem
@@ -125,6 +126,7 @@ class LaplaceImportance(MixtureEstimator):
         findings.diagnostics |= {"check_passed": check.passed, "reweighted": bool(tilt.any())}
         findings.faults += [] if check.passed else [check.verdict]
         findings.doubts += [] if tilt.any() or not check.passed else blind_spots(check)
+        findings.doubts += bent_values(posterior) if check.passed and not check.is_clear else []
         return _Attempt(posterior, findings, further)
 
     def _place_nodes(self, mode: Mode, rounds: Rounds | None, tilt: Floats) -> tuple[MixturePosterior, Findings]:
@@ -141,6 +143,8 @@ class LaplaceImportance(MixtureEstimator):
                 f"The importance weights are poor: {len(result.log_weight)} nodes are worth {result.ess:.0f}, and "
                 f"Pareto k is {result.pareto_k:.2f}. Raise max_nodes, tighten weak priors, or use Auto or NUTS."
             )
+        else:
+            findings.doubts += missed_tail(mode.problem.n_hyper, result.pareto_k)
         return posterior, findings
 
 

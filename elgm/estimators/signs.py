@@ -5,12 +5,17 @@ import numpy as np
 from elgm.effects.fixed import Fixed
 from elgm.inference.laplace.correction import Moments, mode_moves
 from elgm.posterior.base import Mode
+from elgm.posterior.mixture import MixturePosterior
 
 # The error in a block's scale, in sds, grows as the root of its size times its mean squared correction. In trials on
 # binary and Poisson clusters it was over half an sd wherever that product passed this.
 _SKEWED_BLOCK = 0.2
 _FEWEST_VALUES = 20
 _TIED, _STEP = 2.0, 1e-3
+# In trials on summed counts, a value whose correction passed this many sds was off by as much, and the others were not.
+_BENT = 0.5
+# With so few hyperparameters the proposal fits closely, and a Pareto shape over this means that it lacks a region.
+_FEW_HYPERPARAMETERS, _MISSED_TAIL = range(2, 9), 1.0
 
 
 def limited_corrections(mode: Mode, moments: list[Moments]) -> tuple[int, list[str]]:
@@ -55,3 +60,30 @@ def tied_coefficients(mode: Mode, moments: Moments) -> list[str]:
         f"{problem.latent_names[worst]} moves with the hyperparameters, which are held fixed, so its sd is about "
         f"{ratio[worst]:.2g} times too small ({len(tied)} in all). Use LaplaceImportance or Auto."
     ]
+
+
+def bent_values(posterior: MixturePosterior) -> list[str]:
+    """A value that dominates a precise sum has a long curved tail, along which short exact chains hardly move."""
+    problem, mixture, binding = posterior.problem, posterior.mixture, posterior.binding
+    if mixture.pace(posterior.runner) is None:
+        return []
+    nodes = mixture.spread_nodes(8)
+    moments, modes = mixture.moments(posterior.runner, nodes), problem.to_latent(mixture.mode[nodes])
+    shifts = [(own.mean - mode) / np.sqrt(own.variance) for own, mode in zip(moments, modes, strict=True)]
+    size = abs(np.mean(shifts, axis=0))
+    for name, effect in binding.structure.effects.items():
+        size[binding.slices[name]] *= not isinstance(effect, Fixed)
+    if not size.max() > _BENT:
+        return []
+    return [
+        f"{problem.latent_names[size.argmax()]} is skewed along a sharply curved ridge, where the check sees little, "
+        "so its mean and sd may be off by half an sd or more. Use Auto or NUTS."
+    ]
+
+
+def missed_tail(n_hyper: int, pareto_k: float) -> list[str]:
+    note = (
+        f"The hyperparameters have a far tail that the nodes hardly reach (Pareto k is {pareto_k:.1f}), so their sds "
+        "may be too small. If it matters, use Auto or NUTS."
+    )
+    return [note] if n_hyper in _FEW_HYPERPARAMETERS and pareto_k > _MISSED_TAIL else []

@@ -14,6 +14,8 @@ from elgm import IID, Auto, Binomial, EmpiricalBayes, HalfNormal, Intercept, Lap
 from elgm.inference.curves import Curve
 from elgm.inference.importance.rounds import _marginals
 from elgm.marginals import Marginal
+from tests.benchmarks import sbc_models
+from tests.benchmarks.sbc import simulate
 
 CLUSTERS = Model(Binomial(elgm.expit(IID("group", sigma=HalfNormal(2.5))), "trials"))
 LATE = Model(Poisson(elgm.exp(Intercept() + elgm.Linear("late"))))
@@ -58,6 +60,18 @@ def test_a_large_mending_warns_and_auto_samples_instead():
     assert fit.converged_ and abs(error_of(fit, X, y)) < 0.25
     exact = Auto(CLUSTERS, 2000, random_state=0).fit(X, y)
     assert exact.method_ == "nuts" and not exact.warnings_ and abs(error_of(exact, X, y)) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "message"),
+    [(sbc_models.summed_counts, 15, r"cell\[60\] is skewed along"), (sbc_models.count_series, 12, "a far tail")],
+)
+def test_errors_that_the_check_cannot_see_still_warn(kind, seed, message):
+    """Beside long chains, an sd is off by over 50% in each of these, and the check passes."""
+    model, X = kind()
+    _, y = simulate(model, X, len(sbc_models.KINDS) * seed + sbc_models.KINDS.index(kind))
+    with pytest.warns(ConvergenceWarning, match=message):
+        LaplaceImportance(model, random_state=seed).fit(X, y)
 
 
 def test_a_moderate_bias_is_mended(tmp_path):
