@@ -108,12 +108,11 @@ class LaplaceImportance(MixtureEstimator):
         rounds = Rounds(mode.runner, mode.optimum, correction, mode.seed) if size else None
         plain = self._attempt(mode, rounds, np.zeros(size))
         # A moderate bias in the hyperparameters is mended by aiming the nodes at the density that the check found.
-        move = abs(mode.optimum.covariance @ plain.tilt)
-        bias = move / np.sqrt(np.diag(mode.optimum.covariance))
-        if _LEAST_MENDED < bias.max(initial=0.0) < _MOST_MENDED:
+        sd = np.sqrt(np.diag(mode.optimum.covariance))
+        if _LEAST_MENDED < abs(mode.optimum.covariance @ plain.tilt / sd).max(initial=0.0) < _MOST_MENDED:
             mended = self._attempt(mode, rounds, plain.tilt)
             if not mended.findings.faults and mended.findings.higher is None:
-                mended.findings.doubts += _rough_mending(mode.problem, bias, move)
+                mended.findings.doubts += _rough_mending(plain)
                 return mended.posterior, mended.findings
         return plain.posterior, plain.findings
 
@@ -148,8 +147,12 @@ class LaplaceImportance(MixtureEstimator):
         return posterior, findings
 
 
-def _rough_mending(problem: Problem, bias: Floats, move: Floats) -> list[str]:
-    rough = np.where((move > _LONG_MOVE) | problem.has_units, bias, 0.0)
+def _rough_mending(plain: "_Attempt") -> list[str]:
+    problem, mixture, check = plain.posterior.problem, plain.posterior.mixture, plain.findings.check
+    assert check is not None
+    bias = abs(check.errors.loc[check.errors["kind"] == "hyper", "mean_error"][problem.hyper_names].to_numpy())
+    sd = np.sqrt(mixture.weight @ (mixture.theta - mixture.weight @ mixture.theta) ** 2)
+    rough = np.where((bias * sd > _LONG_MOVE) | problem.has_units, bias, 0.0)
     if rough.max() < _ROUGHLY_MENDED:
         return []
     return [

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from elgm.effects.base import IID
 from elgm.effects.fixed import Fixed
 from elgm.inference.laplace.correction import Moments, mode_moves
 from elgm.posterior.base import Mode
@@ -10,6 +11,9 @@ from elgm.posterior.mixture import MixturePosterior
 # The error in a block's scale, in sds, grows as the root of its size times its mean squared correction. In trials on
 # binary and Poisson clusters it was over half an sd wherever that product passed this.
 _SKEWED_BLOCK = 0.2
+# Where rows are compared with each other, as in Cox's model, a shift of all values cancels, and so hides their skew.
+# There the error was over a fifth of an sd where the root of the size, over the rows for each value, passed this.
+_FEW_ROWS_EACH = 6.0
 _FEWEST_VALUES = 20
 _TIED, _STEP = 2.0, 1e-3
 # In trials on summed counts, a value whose correction passed this many sds was off by as much, and the others were not.
@@ -32,9 +36,13 @@ def limited_corrections(mode: Mode, moments: list[Moments]) -> tuple[int, list[s
 def skewed_blocks(mode: Mode, latent_mode: np.ndarray, moments: Moments) -> list[str]:
     """Many values that each rest on little data bias the scale that they share."""
     squares, binding, names = (moments.mean - latent_mode) ** 2 / moments.variance, mode.binding, []
+    coupled = [y for name, y in binding.responses.items() if not binding.structure.likelihoods[name]._independent]
+    coupled_rows = sum(map(len, coupled)) or np.inf
     for name, place in binding.slices.items():
         size, is_scaled = place.stop - place.start, any(binding.hypers[h].is_free for h in binding.slots[name].values())
-        if is_scaled and size >= _FEWEST_VALUES and np.sqrt(size) * squares[place].mean() > _SKEWED_BLOCK:
+        is_skewed = np.sqrt(size) * squares[place].mean() > _SKEWED_BLOCK
+        is_skewed |= isinstance(binding.structure.effects[name], IID) and size**1.5 > _FEW_ROWS_EACH * coupled_rows
+        if is_scaled and size >= _FEWEST_VALUES and is_skewed:
             names.append(name)
     note = (
         f"Many values of {', '.join(names)} rest on little data and are skewed, so the Laplace approximation may be "

@@ -1,6 +1,6 @@
 """The benchmark. Run it on a quiet machine:
 
-    python -m tests.benchmarks [speed] [pca] [scale] [large] [glmm] [accuracy]
+    python -m tests.benchmarks [speed] [default] [pca] [scale] [large] [glmm] [accuracy]
 
 With no argument it runs every part. `speed` and `glmm` need R: see baselines.py.
 """
@@ -54,15 +54,30 @@ def speed():
         "nuts": fit_case(case, "--method", "nuts", "--no-report", "--draws", 4000, repeats=3),
     }
     rows["eb, in a running program"] = {"fit": seconds(lambda: fit.fit(tables), 5)}
-    variants = {"": {}, ", with no check": {"check": False}, ", without CHOLMOD": {"solver": "scipy"}}
-    for label, settings in variants.items():
-        default = elgm.LaplaceImportance(SimplifiedModel(), n_jobs=-1, random_state=0, **settings)
-        with warnings.catch_warnings(action="ignore"):
-            rows[f"importance, in a running program{label}"] = {"fit": seconds(partial(default.fit, tables), 3)}
     for name, row in rows.items():
         count = PAPER_NODES if name == "pca-aghq" else 0
         row["x TMB"] = (tmb["seconds"] + count * tmb["seconds_per_node"]) / row["fit"]
     show("malawi, seconds", rows)
+
+
+def default():
+    """What the check and the solver cost the default fit. They take turns, as the machine's speed drifts."""
+    tables, variants = (
+        case_tables("malawi"),
+        {"default": {}, "no check": {"check": False}, "no CHOLMOD": {"solver": "scipy"}},
+    )
+    fits = {
+        name: elgm.LaplaceImportance(SimplifiedModel(), n_jobs=-1, random_state=0, **own)
+        for name, own in variants.items()
+    }
+    with warnings.catch_warnings(action="ignore"):
+        times = pd.DataFrame(
+            [{name: seconds(partial(fit.fit, tables)) for name, fit in fits.items()} for _ in range(6)]
+        )
+    ratios = times.div(times["default"], axis=0)
+    show(
+        "malawi, in a running program: medians", {"seconds": times[1:].median(), "of the default": ratios[1:].median()}
+    )
 
 
 def step_costs(fit):
@@ -168,7 +183,7 @@ def accuracy():
         show(f"{case}: errors against long MCMC, at 4,000 draws", rows)
 
 
-PARTS = {part.__name__: part for part in (speed, pca, scale, large, glmm, accuracy)}
+PARTS = {part.__name__: part for part in (speed, default, pca, scale, large, glmm, accuracy)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -38,12 +38,12 @@ def main(seeds=20, *cases):
             with warnings.catch_warnings(action="ignore"):
                 fit = elgm.LaplaceImportance(model, random_state=seed).fit(X, y)
             passed = fit.diagnostics_.get("check_passed", False)
-            alarms, others = alarms + (not passed), others + (passed and not fit.converged_)
+            alarms, others = alarms + (not passed), others + (passed and bool(fit.warnings_))
             mended += fit.diagnostics_.get("reweighted", False)
-            if not fit.converged_:
-                print(f"  seed {seed}: {fit.verdict_}", flush=True)
+            if fit.warnings_:
+                print(f"  seed {seed}: {fit.warnings_}", flush=True)
         seconds = (time.process_time() - start) / int(seeds)
-        print(f"{case}: {alarms} alarms, {others} other faults, {mended} reweighted; {seconds:.1f} CPU s", flush=True)
+        print(f"{case}: {alarms} alarms, {others} other warnings, {mended} reweighted; {seconds:.1f} CPU s", flush=True)
 
 
 if __name__ == "__main__":

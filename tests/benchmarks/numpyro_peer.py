@@ -2,7 +2,8 @@
 
     python -m tests.benchmarks.numpyro_peer [--search] [--seeds N] [MODEL ...]
 
-NUMPYRO_PYTHON names an interpreter that has numpyro and pandas. Each side makes 4,000 draws in four chains, in double
+NUMPYRO_PYTHON names an interpreter that has numpyro and pandas. Try JAX 0.4.30 too, which is faster on small models.
+Each side makes 4,000 draws in four chains, in double
 precision on one thread. NumPyro's time is that of its compiled chains alone. Ours is that of the whole `fit`, with its
 tracing, its search for the mode and its diagnostics, once the kernels are loaded. `--search` tries every
 parameterisation of numpyro_models.py, and otherwise the first is used, which was the best.

@@ -14,7 +14,7 @@ from elgm import IID, Auto, Binomial, EmpiricalBayes, HalfNormal, Intercept, Lap
 from elgm.inference.curves import Curve
 from elgm.inference.importance.rounds import _marginals
 from elgm.marginals import Marginal
-from tests.benchmarks import sbc_models
+from tests.benchmarks import cox, sbc_models
 from tests.benchmarks.sbc import simulate
 
 CLUSTERS = Model(Binomial(elgm.expit(IID("group", sigma=HalfNormal(2.5))), "trials"))
@@ -72,6 +72,16 @@ def test_errors_that_the_check_cannot_see_still_warn(kind, seed, message):
     _, y = simulate(model, X, len(sbc_models.KINDS) * seed + sbc_models.KINDS.index(kind))
     with pytest.warns(ConvergenceWarning, match=message):
         LaplaceImportance(model, random_state=seed).fit(X, y)
+
+
+@pytest.mark.parametrize(("n_groups", "is_biased"), [(500, True), (25, False)])
+def test_many_frailties_with_few_rows_each_warn(n_groups, is_biased):
+    model = Model(elgm.CoxPH(elgm.exp(elgm.Linear("a") + IID("group")), event="event"))
+    with warnings.catch_warnings(action="ignore"):
+        fit = EmpiricalBayes(model, random_state=0).fit(*cox.simulate(1000, n_groups))
+        error = fit.check().errors.loc["group.log_sigma", "mean_error"]
+    assert any("Many values of group" in note for note in fit.warnings_) == is_biased
+    assert (error < -0.2) == is_biased
 
 
 def test_a_moderate_bias_is_mended(tmp_path):
