@@ -12,9 +12,13 @@ from typing import TypeVar
 Result = TypeVar("Result")
 
 
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def has_a_core_to_spare() -> bool:
     """Only Linux forks safely, and a new process would spend the gain on its own imports."""
-    return sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1
+    return sys.platform == "linux" and count_cores() > 1
 
 
 @contextmanager

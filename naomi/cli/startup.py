@@ -18,14 +18,15 @@ from naomi.cli.arguments import DEFAULT_METHOD
 @contextmanager
 def starting_up(arguments: Namespace) -> Iterator[None]:
     """Load the libraries. For a fit, set `arguments.prepared`, and prepare the case meanwhile if a core is free."""
+    from naomi.cli.background import count_cores, has_a_core_to_spare, started
+
     with ExitStack() as stack:
-        if arguments.command in ("fit", "demo") and getattr(arguments, "jobs", -1) != 1 and _count_cores() > 1:
+        if arguments.command in ("fit", "demo") and getattr(arguments, "jobs", -1) != 1 and count_cores() > 1:
             stack.enter_context(_compiling_ahead(getattr(arguments, "method", DEFAULT_METHOD)))
         # A program that calls the command may have loaded them already, and may have threads, which a fork breaks.
         is_new = "pandas" not in sys.modules and threading.active_count() == 1
         with _collector_paused(is_new):
             if arguments.command == "fit":
-                from naomi.cli.background import has_a_core_to_spare, started
                 from naomi.cli.preparation import prepare_case
 
                 arguments.prepared = partial(prepare_case, arguments.case)
@@ -33,10 +34,6 @@ def starting_up(arguments: Namespace) -> Iterator[None]:
                     arguments.prepared = stack.enter_context(started(arguments.prepared))
             load_libraries(with_model=arguments.command in ("fit", "demo", "calibrate"))
         yield
-
-
-def _count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

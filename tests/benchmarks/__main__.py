@@ -21,16 +21,12 @@ from elgm.model.compilation import compile_problem
 from elgm.model.model import bind
 from naomi import SimplifiedModel
 from tests.benchmarks.baselines import run_glmmtmb, run_tmb
-from tests.benchmarks.measure import fit_case, run_command, seconds
+from tests.benchmarks.measure import fit_case, run_command, seconds, show
 from tests.references import INDICATORS, case_tables, reference_parameters, reference_values, score
 from tests.shared import CASES, shared_path
 
 PAPER_NODES = 6561
 PAPER_GRID = {"k": 3, "n_components": 8}
-
-
-def show(title, table):
-    print(f"\n{title}\n{pd.DataFrame(table).T.infer_objects().round(3).to_string()}", flush=True)
 
 
 def speed():

@@ -20,7 +20,7 @@ import naomi
 from naomi.outputs.frames import INDICATOR_KEY
 from naomi.prepare.times import quarters
 from tests.benchmarks.baselines import run_tmb
-from tests.benchmarks.measure import fit_case, run_command
+from tests.benchmarks.measure import fit_case, run_command, show
 from tests.references import INDICATORS, case_tables
 from tests.shared import shared_path
 
@@ -28,10 +28,6 @@ CASE = "full-malawi"
 # The R package's whole run on this case took this many times as long as the benchmark's TMB fit, on one machine.
 R_PACKAGE_IN_TMB_FITS = 12
 REFERENCE_DRAWS = 20_000
-
-
-def show(title, rows):
-    print(f"\n{title}\n{pd.DataFrame(rows).T.infer_objects().round(3).to_string()}", flush=True)
 
 
 def long_run(path):

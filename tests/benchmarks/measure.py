@@ -1,4 +1,4 @@
-"""Clocks, and whole runs of the command with their peak memory."""
+"""Clocks, tables, and whole runs of the command with their peak memory."""
 
 import itertools
 import json
@@ -10,7 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
+
+
+def show(title, table):
+    print(f"\n{title}\n{pd.DataFrame(table).T.infer_objects().round(3).to_string()}", flush=True)
 
 
 def seconds(function, repeats=1):
