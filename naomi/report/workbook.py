@@ -1,7 +1,7 @@
 """The main tables as one workbook. Text is always written as text, and never as a formula, a number or a link."""
 
-import math
-from collections.abc import Iterator, Sequence
+import io
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -9,9 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xlsxwriter
-from xlsxwriter.exceptions import FileCreateError
-from xlsxwriter.format import Format
-from xlsxwriter.worksheet import Worksheet
 
 from naomi.inputs.ages import AGE_GROUPS, age_label
 from naomi.report import about
@@ -19,6 +16,7 @@ from naomi.report.content import why_no_flows
 from naomi.report.figures import GROUPS, RATES, Figures, Moment
 from naomi.report.language import Language
 from naomi.report.phrases import INDICATORS, SEXES
+from naomi.report.sheet_rows import Cells, fill_sheets
 
 _BY_AGE = ("population", "plhiv", "art_current_residents", "untreated_plhiv_num", "infections")
 _COUNT, _PERCENT, _SMALL_PERCENT, _CHANCE, _TEXT = "#,##0", "0.0%", "0.00%", "0%", "@"
@@ -31,26 +29,24 @@ class Column(NamedTuple):
     """`style` is a number format of Excel's."""
 
     heading: str
-    values: Sequence[str] | np.ndarray
+    values: Cells
     style: str = _TEXT
 
 
 def write_workbook(figures: Figures, language: Language, path: Path) -> None:
     """A sheet about the fit, one of estimates for each time, one by age and sex, and one of ART flows."""
-    # Rows go to temporary files as they are made, or a large country would hold a million cells in memory.
-    book = xlsxwriter.Workbook(str(path), {"constant_memory": True, "tmpdir": str(path.parent)})
+    outline = io.BytesIO()
+    book = xlsxwriter.Workbook(outline, {"in_memory": True})
     book.set_properties({"created": _CREATED})
-    _write_summary(book, language.fill("About"), about.summary_rows(figures, language))
+    tables = [_add_summary(book, language.fill("About"), about.summary_rows(figures, language))]
     for moment in figures.moments:
         name = language.format_field(moment.quarter, "quarter")
-        _write_table(book, name, list(_estimates(figures, moment, language)))
-    _write_table(book, language.fill("Age and sex"), list(_by_age(figures, language)))
+        tables.append(_add_table(book, name, list(_estimates(figures, moment, language))))
+    tables.append(_add_table(book, language.fill("Age and sex"), list(_by_age(figures, language))))
     if not why_no_flows(figures.results.tables):
-        _write_table(book, language.fill("Travel for ART"), list(_flows(figures, language)))
-    try:
-        book.close()
-    except FileCreateError as error:
-        raise OSError(str(error)) from error
+        tables.append(_add_table(book, language.fill("Travel for ART"), list(_flows(figures, language))))
+    book.close()
+    fill_sheets(outline.getvalue(), tables, path)
 
 
 def _area_columns(figures: Figures, moment: Moment, language: Language, repeats: int) -> Iterator[Column]:
@@ -109,39 +105,27 @@ def _flows(figures: Figures, language: Language) -> Iterator[Column]:
     yield Column(language.fill("Share of destination's clients"), flows["prop_attendees_mean"].to_numpy(), _PERCENT)
 
 
-def _write_summary(book: xlsxwriter.Workbook, name: str, rows: list[tuple[str, str]]) -> None:
+def _add_summary(book: xlsxwriter.Workbook, name: str, rows: list[tuple[str, str]]) -> list[Cells]:
+    """Lay out a sheet for `fill_sheets`, and return its columns."""
     sheet, look = book.add_worksheet(name), {"num_format": _TEXT, "text_wrap": True, "valign": "top"}
-    # Excel shows long text in a cell of the text format as ####.
-    topics, texts = book.add_format(look | {"bold": True}), book.add_format(look | {"num_format": "General"})
     sheet.set_column(0, 0, 42)
     sheet.set_column(1, 1, 110)
-    for row, (topic, text) in enumerate(rows):
-        _write_text(sheet, row, 0, topic, topics)
-        _write_text(sheet, row, 1, text, texts)
+    sheet.write_blank(0, 0, None, book.add_format(look | {"bold": True}))
+    # Excel shows long text in a cell of the text format as ####.
+    sheet.write_blank(0, 1, None, book.add_format(look | {"num_format": "General"}))
+    return list(zip(*rows, strict=True))
 
 
-def _write_table(book: xlsxwriter.Workbook, name: str, columns: list[Column]) -> None:
+def _add_table(book: xlsxwriter.Workbook, name: str, columns: list[Column]) -> list[Cells]:
+    """As `_add_summary`, with headings."""
     sheet, heading = book.add_worksheet(name), book.add_format(_HEADING | {"num_format": _TEXT})
-    styles = [book.add_format({"num_format": column.style}) for column in columns]
+    styles = {style: book.add_format({"num_format": style}) for style in {column.style for column in columns}}
     sheet.set_row(0, 62)
     for i, column in enumerate(columns):
-        width = min(max(map(len, map(str, column.values))) + 3, 32) if column.style == _TEXT else 14
+        width = min(max(map(len, column.values)) + 3, 32) if column.style == _TEXT else 14
         sheet.set_column(i, i, max(width, 11))
-        _write_text(sheet, 0, i, column.heading, heading)
+        sheet.write_string(0, i, column.heading, heading)
+        sheet.write_blank(1, i, None, styles[column.style])
     sheet.freeze_panes(1, 2)
     sheet.autofilter(0, 0, len(columns[0].values), len(columns) - 1)
-    cells = [column.values.tolist() if isinstance(column.values, np.ndarray) else column.values for column in columns]
-    for row, values in enumerate(zip(*cells, strict=True), 1):
-        for i, value in enumerate(values):
-            if isinstance(value, str):
-                _write_text(sheet, row, i, value, styles[i])
-            elif math.isfinite(value):
-                sheet.write_number(row, i, value, styles[i])
-
-
-def _write_text(sheet: Worksheet, row: int, column: int, text: str, style: Format) -> None:
-    if text.startswith("<r>") and text.endswith("</r>"):
-        # XlsxWriter takes such a string for its own markup, and would write it unescaped.
-        sheet.write_rich_string(row, column, text[0], text[1], text[2:], style)
-    elif text:
-        sheet.write_string(row, column, text, style)
+    return [column.values for column in columns]
