@@ -52,7 +52,7 @@ def exceedance(
 
 def attendance_table(counts: DistrictCounts) -> pd.DataFrame:
     """People of all ages on ART, by where they live and where they attend."""
-    residents = np.array([counts.of_district("art_current_residents", i).sum(axis=0) for i in range(len(counts.ids))])
+    residents = counts.residents_on_art()
     number = residents[counts.reside] * counts.attendance
     attendees = np.zeros_like(residents)
     for district, flow in zip(counts.attend, number, strict=True):

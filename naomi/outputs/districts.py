@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from elgm import compiled
 from naomi.outputs.definitions import ANC_STRATA, STRATA, is_anc
 from naomi.outputs.prior_only import hold_anc_effects, steady_clients
 from naomi.outputs.threads import in_threads
@@ -107,7 +108,8 @@ class DistrictCounts:
         self._unaware = self._column("spectrum_unaware_untreated") if is_full(tables) else np.empty(0)
 
     def _column(self, name: str) -> np.ndarray:
-        return self._tables["strata"][at(name, self.time)].to_numpy(float).reshape(len(self.ids), len(STRATA), 1)
+        column = self._tables["strata"][at(name, self.time)]
+        return column.to_numpy(float, copy=True).reshape(len(self.ids), len(STRATA), 1)
 
     def _rates(self, evaluate: Evaluate, draws: pd.DataFrame, with_anc: bool) -> dict[str, np.ndarray]:
         """This time's rates, under their names at T1. They share most of their terms, so one pass finds them all."""
@@ -149,30 +151,61 @@ class DistrictCounts:
             counts["art_current_residents"] = np.multiply(on_art, plhiv, out=on_art)
         return counts
 
-    def of_district(self, name: str, district: int) -> np.ndarray:
-        """A count of residents, by stratum and draw."""
-        if name == "unaware_plhiv_num":
-            untreated = self._counts["plhiv"][district] - self._counts["art_current_residents"][district]
-            return untreated * self._unaware[district]
-        return self._counts[name][district]
+    def residents_on_art(self) -> np.ndarray:
+        """Of all ages, by district and draw."""
+        return self._counts["art_current_residents"].sum(axis=1)
 
     def in_area(self, districts: tuple[int, ...], names: Sequence[str]) -> np.ndarray:
         """Some counts, all from ANC or none, in the area made of the districts at these positions."""
-        totals = np.zeros((len(names), len(ANC_STRATA if is_anc(names[0]) else STRATA), self.attendance.shape[1]))
-        shares = self._shares_attending(districts) if _BY_ATTENDANCE.keys() & names else {}
+        n_draws = self.attendance.shape[1]
+        totals = np.empty((len(names), len(ANC_STRATA if is_anc(names[0]) else STRATA), n_draws))
+        living = np.array(districts, np.int64), np.ones((len(districts), n_draws))
+        attending = self._shares_attending(districts) if _BY_ATTENDANCE.keys() & names else living
         for name, total in zip(names, totals, strict=True):
-            if name in _BY_ATTENDANCE:
-                for home, share in shares.items():
-                    total += self.of_district(_BY_ATTENDANCE[name], home) * share
+            homes, shares = attending if name in _BY_ATTENDANCE else living
+            if (count := _BY_ATTENDANCE.get(name, name)) == "unaware_plhiv_num":
+                plhiv, on_art = self._counts["plhiv"], self._counts["art_current_residents"]
+                _sum_unaware(plhiv, on_art, self._unaware, homes, shares, total)
+            elif self._counts[count].shape[2] == 1:
+                total[:] = self._counts[count][homes].sum(axis=0)
             else:
-                for district in districts:
-                    total += self.of_district(name, district)
+                _sum_shares(self._counts[count], homes, shares, total)
         return totals
 
-    def _shares_attending(self, districts: tuple[int, ...]) -> dict[int, np.ndarray]:
-        """For each district that sends people to these ones, the share of its residents that it sends."""
+    def _shares_attending(self, districts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The districts that send people to these ones, and the share of its residents that each sends."""
+        is_inside = np.zeros(len(self.ids), bool)
+        is_inside[list(districts)] = True
         shares: dict[int, np.ndarray] = {}
-        for flow in np.flatnonzero(np.isin(self.attend, districts)):
+        for flow in np.flatnonzero(is_inside[self.attend]):
             home = self.reside[flow]
             shares[home] = shares.get(home, 0.0) + self.attendance[flow]
-        return shares
+        return np.array(list(shares), np.int64), np.array(list(shares.values()))
+
+
+@compiled()
+def _sum_shares(counts: np.ndarray, homes: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+    for stratum in range(len(out)):
+        total = out[stratum]
+        for draw in range(len(total)):
+            total[draw] = 0.0
+        for i in range(len(homes)):
+            own, share = counts[homes[i], stratum], shares[i]
+            for draw in range(len(total)):
+                total[draw] += own[draw] * share[draw]
+
+
+@compiled()
+def _sum_unaware(
+    plhiv: np.ndarray, on_art: np.ndarray, unaware: np.ndarray, homes: np.ndarray, shares: np.ndarray, out: np.ndarray
+) -> None:
+    """`unaware` is a proportion of the untreated. Their counts are not stored, as they would add a fifth to memory."""
+    for stratum in range(len(out)):
+        total = out[stratum]
+        for draw in range(len(total)):
+            total[draw] = 0.0
+        for i in range(len(homes)):
+            everyone, treated, share = plhiv[homes[i], stratum], on_art[homes[i], stratum], shares[i]
+            proportion = unaware[homes[i], stratum, 0]
+            for draw in range(len(total)):
+                total[draw] += (everyone[draw] - treated[draw]) * proportion * share[draw]

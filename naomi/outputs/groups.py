@@ -19,7 +19,9 @@ _SUBTRACT, _DIVIDE = range(2)
 class Recipe(NamedTuple):
     """How some indicators follow from the counts. Values are numbered: first the counts, then each step's result."""
 
-    pointer: np.ndarray  # Group g sums the strata `stratum[pointer[g] : pointer[g + 1]]`.
+    group: np.ndarray  # The group that each turn makes.
+    is_fresh: np.ndarray  # Whether its sums start from zero, and not from those of the turn before.
+    pointer: np.ndarray  # Turn t adds the strata `stratum[pointer[t] : pointer[t + 1]]`.
     stratum: np.ndarray
     steps: np.ndarray  # An operation, and its two values.
     wanted: np.ndarray
@@ -37,13 +39,32 @@ def make_recipe(names: Sequence[str], summing: sparse.csr_array) -> tuple[list[s
     names = [SAME_AS.get(name, name) for name in names]
     order = sorted(dict.fromkeys(one for name in names for one in with_parts(name)), key=formulas.__contains__)
     steps = [(formulas[name][0], *map(order.index, formulas[name][1:])) for name in order if name in formulas]
-    arrays = summing.indptr, summing.indices, np.reshape(steps, (-1, 3)), list(map(order.index, names))
+    arrays = *_turns(summing), np.reshape(steps, (-1, 3)), list(map(order.index, names))
     return [name for name in order if name not in formulas], Recipe(*(np.array(own, np.int64) for own in arrays))
+
+
+def _turns(summing: sparse.csr_array) -> tuple[list[int], list[bool], np.ndarray, list[int]]:
+    """The groups in chains, where each holds the one before, so that it has few strata to add."""
+    left = sorted(enumerate(map(set, np.split(summing.indices, summing.indptr[1:-1]))), key=lambda one: -len(one[1]))
+    groups: list[int] = []
+    is_fresh: list[bool] = []
+    added: list[set[int]] = []
+    larger: set[int] = set()
+    while left:  # From the last turn to the first.
+        inside = next((i for i, (_, strata) in enumerate(left) if strata <= larger), None)
+        group, larger = left.pop(inside or 0)
+        if inside is not None:
+            is_fresh[-1], added[-1] = False, added[-1] - larger
+        groups.append(group)
+        is_fresh.append(True)
+        added.append(larger)
+    pointer = np.cumsum([0, *map(len, added[::-1])])
+    return groups[::-1], is_fresh[::-1], pointer, [stratum for own in added[::-1] for stratum in sorted(own)]
 
 
 def summarise_groups(counts: np.ndarray, recipe: Recipe) -> np.ndarray:
     """The summaries, by indicator and group. `counts` has the axes count, stratum and draw, with the mode last."""
-    summaries = np.empty((len(recipe.wanted), len(recipe.pointer) - 1, 6))
+    summaries = np.empty((len(recipe.wanted), len(recipe.group), 6))
     _summarise(counts, recipe, _values(counts, recipe), new_workspace(counts.shape[2] - 1), summaries)
     return summaries
 
@@ -61,8 +82,8 @@ def _values(counts: np.ndarray, recipe: Recipe) -> np.ndarray:
 
 @compiled()
 def _summarise(counts: np.ndarray, recipe: Recipe, values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
-    for group in range(out.shape[1]):
-        _follow(counts, recipe, group, values)
+    for turn, group in enumerate(recipe.group):
+        _follow(counts, recipe, turn, values)
         for i in range(len(out)):
             summarise_row(values[recipe.wanted[i]], work, out[i, group])
 
@@ -70,8 +91,8 @@ def _summarise(counts: np.ndarray, recipe: Recipe, values: np.ndarray, work: Wor
 @compiled()
 def _replace_by_shares_above(counts: np.ndarray, recipe: Recipe, values: np.ndarray, table: np.ndarray) -> None:
     n_draws = values.shape[1] - 1
-    for group in range(table.shape[2]):
-        _follow(counts, recipe, group, values)
+    for turn, group in enumerate(recipe.group):
+        _follow(counts, recipe, turn, values)
         for i in range(table.shape[0]):
             for k in range(table.shape[1]):
                 draws, threshold, n_above = values[recipe.wanted[i]], table[i, k, group], 0
@@ -81,12 +102,13 @@ def _replace_by_shares_above(counts: np.ndarray, recipe: Recipe, values: np.ndar
 
 
 @compiled()
-def _follow(counts: np.ndarray, recipe: Recipe, group: int, values: np.ndarray) -> None:
+def _follow(counts: np.ndarray, recipe: Recipe, turn: int, values: np.ndarray) -> None:
     for count in range(len(counts)):
         total = values[count]
-        for draw in range(len(total)):
-            total[draw] = 0.0
-        for entry in range(recipe.pointer[group], recipe.pointer[group + 1]):
+        if recipe.is_fresh[turn]:
+            for draw in range(len(total)):
+                total[draw] = 0.0
+        for entry in range(recipe.pointer[turn], recipe.pointer[turn + 1]):
             part = counts[count, recipe.stratum[entry]]
             for draw in range(len(total)):
                 total[draw] += part[draw]

@@ -5,30 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from elgm import compiled
+from naomi.outputs.bit_masks import BLOCK, count_bits, lowest_bit, mask_above
 
 SUMMARIES = ["mean", "se", "median", "mode", "lower", "upper"]
 _MEAN, _SE, _MEDIAN, _MODE, _LOWER, _UPPER = range(len(SUMMARIES))
-_N_BINS = 256
+_LAST_BIN = 127  # Bins run from minus this, which leaves one value of a signed byte for padding.
 _REACH_IN_SDS = 3.0
 
 
 class Workspace(NamedTuple):
-    """For one thread. Quantile q lies `weights[q]` of the way between the draws of two ranks, at `ends[q]`."""
+    """For one thread. Quantile q lies `weights[q]` of the way from the draw of rank `ranks[q]` to the next."""
 
     ranks: np.ndarray
-    ends: np.ndarray
     weights: np.ndarray
     bins: np.ndarray
-    counts: np.ndarray
     kept: np.ndarray
-    kept_ranks: np.ndarray
 
 
 def new_workspace(n_draws: int) -> Workspace:
     positions = np.array([0.025, 0.5, 0.975]) * (n_draws - 1)
-    ranks, ends = np.unique(np.array([np.floor(positions), np.ceil(positions)], np.int64).T, return_inverse=True)
-    bins, counts, kept = np.empty(n_draws, np.uint8), np.empty(_N_BINS, np.int64), np.empty(n_draws)
-    return Workspace(ranks, ends.reshape(3, 2).copy(), positions % 1, bins, counts, kept, np.empty_like(ranks))
+    bins = np.full(-(-n_draws // BLOCK) * BLOCK, -_LAST_BIN - 1, np.int8)
+    return Workspace(positions.astype(np.int64), positions % 1, bins, np.empty((2, n_draws)))
 
 
 def summarise_rows(values: np.ndarray) -> np.ndarray:
@@ -49,72 +46,80 @@ def _summarise_rows(values: np.ndarray, work: Workspace, out: np.ndarray) -> Non
 
 @compiled()
 def summarise_row(values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
-    """A histogram shows which bins hold the quantiles, and only the few draws in those bins are put in order."""
-    draws, bins, counts, kept = values[:-1], work.bins, work.counts, work.kept
+    """Each draw gets a bin of one byte. Counting finds a quantile's bins, and only their few draws are compared."""
+    draws = values[:-1]
     mean, se = _moments(draws)
     out[_MEAN] = out[_LOWER] = out[_MEDIAN] = out[_UPPER] = mean
     out[_SE], out[_MODE] = se, values[-1]
     if not 0 < se < np.inf:
         return
-    _histogram(draws, mean, se, bins, counts)
-    _empty_unwanted_bins(counts, work.ranks, work.kept_ranks)
-    n_kept = 0
+    scale, bins = _LAST_BIN / (_REACH_IN_SDS * se), work.bins
     for i in range(len(draws)):
-        if counts[bins[i]]:
-            kept[n_kept] = draws[i]
-            n_kept += 1
-    _shell_sort(kept[:n_kept])
+        bins[i] = np.int32(min(max((draws[i] - mean) * scale, -_LAST_BIN), _LAST_BIN))
     for q, column in enumerate((_LOWER, _MEDIAN, _UPPER)):
-        start, end = kept[work.kept_ranks[work.ends[q, 0]]], kept[work.kept_ranks[work.ends[q, 1]]]
+        start, end = _ranked_pair(draws, bins, work.ranks[q], work.kept)
         out[column] = start + work.weights[q] * (end - start)
 
 
 @compiled(reorder=True)
 def _moments(draws: np.ndarray) -> tuple[float, float]:
-    # Measuring from the first draw gives a constant its own value and no spread, exactly.
+    # Measuring from the first draw keeps the squares' digits, and gives a constant no spread, exactly.
     total = squares = 0.0
     for i in range(len(draws)):
-        total += draws[i] - draws[0]
-    mean = draws[0] + total / len(draws)
-    for i in range(len(draws)):
-        squares += (draws[i] - mean) * (draws[i] - mean)
-    return mean, np.sqrt(squares / (len(draws) - 1))
+        gap = draws[i] - draws[0]
+        total += gap
+        squares += gap * gap
+    shift = total / len(draws)
+    return draws[0] + shift, np.sqrt(abs(squares - total * shift) / (len(draws) - 1))
 
 
 @compiled()
-def _histogram(draws: np.ndarray, mean: float, sd: float, bins: np.ndarray, counts: np.ndarray) -> None:
-    scale = _N_BINS / (2 * _REACH_IN_SDS * sd)
-    for i in range(len(draws)):
-        bins[i] = np.int32(min(max((draws[i] - mean) * scale + _N_BINS / 2, 0.0), _N_BINS - 1.0))
-    for position in range(_N_BINS):
-        counts[position] = 0
-    for i in range(len(draws)):
-        counts[bins[i]] += 1
+def _ranked_pair(draws: np.ndarray, bins: np.ndarray, rank: int, kept: np.ndarray) -> tuple[float, float]:
+    """The draws of this rank and the next, counted from 0."""
+    # Bisect for the last bin that lies wholly below them.
+    below, n_below = -_LAST_BIN - 1, 0
+    for power in range(7, -1, -1):
+        count = len(draws) - _count_above(bins, below + (1 << power))
+        below, n_below = (below + (1 << power), count) if count <= rank else (below, n_below)
+    last = below + 1
+    while len(draws) - _count_above(bins, last) < rank + 2:
+        last += 1
+    n_kept = 0
+    for block in range(len(bins) // BLOCK):
+        mask = mask_above(bins, block, below) & ~mask_above(bins, block, last)
+        while mask:
+            kept[0, np.uint64(n_kept)] = draws[np.uint64(block * BLOCK + lowest_bit(mask))]
+            n_kept += 1
+            mask &= mask - 1
+    return _select_pair(kept, n_kept, rank - n_below)
 
 
 @compiled()
-def _empty_unwanted_bins(counts: np.ndarray, ranks: np.ndarray, kept_ranks: np.ndarray) -> None:
-    """Keep the bins that hold the ascending `ranks`, and work out those ranks among the draws that remain."""
-    k = seen = dropped = 0
-    for position in range(_N_BINS):
-        seen += counts[position]
-        if k == len(ranks) or ranks[k] >= seen:
-            dropped += counts[position]
-            counts[position] = 0
-        while k < len(ranks) and ranks[k] < seen:
-            kept_ranks[k] = ranks[k] - dropped
-            k += 1
+def _count_above(bins: np.ndarray, limit: int) -> int:
+    count = 0
+    for block in range(len(bins) // BLOCK):
+        count += count_bits(mask_above(bins, block, limit))
+    return count
 
 
 @compiled()
-def _shell_sort(values: np.ndarray) -> None:
-    # Numba's own sort takes seconds to compile, and allocates on every call.
-    gap = len(values)
-    while gap > 1:
-        gap = max(gap // 3, 1)
-        for i in range(gap, len(values)):
-            value, j = values[i], i
-            while j >= gap and values[j - gap] > value:
-                values[j] = values[j - gap]
-                j -= gap
-            values[j] = value
+def _select_pair(kept: np.ndarray, size: int, rank: int) -> tuple[float, float]:
+    """The same among the first `size` values of the first row, by quickselect. The second row is scratch space."""
+    row, above = 0, np.inf
+    while True:
+        pivot, n_less, n_more = kept[row, size // 2], 0, 0
+        for i in range(size):  # A branch here would be mispredicted half the time.
+            value = kept[row, i]
+            kept[row, np.uint64(n_less)] = kept[1 - row, np.uint64(n_more)] = value
+            n_less += value < pivot
+            n_more += value > pivot
+        first_more = size - n_more
+        if rank < n_less:
+            size, above = n_less, pivot
+        elif rank >= first_more:
+            row, size, rank = 1 - row, n_more, rank - first_more
+        else:
+            break
+    for i in range(n_more):
+        above = min(above, kept[1 - row, i])
+    return pivot, pivot if rank + 1 < first_more else above

@@ -266,6 +266,15 @@ def test_summaries_equal_numpys(values):
     np.testing.assert_allclose(summarise_rows(values), [plain_summaries(row) for row in values], rtol=1e-9, atol=1e-8)
 
 
+@pytest.mark.parametrize("n_draws", [2, 63, 64, 65, 1000, 20_001])
+def test_quantiles_are_exact_for_skewed_tied_and_sorted_draws(n_draws):
+    noise = np.random.default_rng(n_draws).normal(size=(20, n_draws + 1))
+    skewed = np.exp(6 * noise)
+    values = np.vstack([noise, 1e6 + noise, np.sort(noise), noise.round(), noise > 1.96, skewed, -skewed])
+    expected = [plain_summaries(row) for row in values]
+    np.testing.assert_allclose(summarise_rows(values), expected, rtol=1e-11, atol=1e-13)
+
+
 def test_a_constant_has_no_spread():
     assert summarise_rows(np.full((1, 1001), 0.1)).tolist() == [[0.1, 0, 0.1, 0.1, 0.1, 0.1]]
 
