@@ -3,6 +3,7 @@
 import contextlib
 import importlib.resources
 import io
+import itertools
 import json
 import os
 import pickle
@@ -105,6 +106,28 @@ def test_only_what_has_changed_compiles_and_a_damaged_file_is_replaced(fresh, tm
 def test_a_callee_keeps_its_own_arithmetic(fresh):
     outer = "@exact_kernel\ndef gap(a, b, c): return a * b - c\n@kernel\ndef run(a, b, c): return gap(a, b, c)"
     assert fresh(outer=outer)(0.1, 0.3, 0.1 * 0.3) == 0.0
+
+
+def test_a_lean_kernel_indexes_as_numpy_does(fresh):
+    outer = """
+        @lean_kernel
+        def run(cube, flags, low, high, out):
+            row = cube[-1, np.uint32(1)]
+            parts = row[low:high], row[low:], row[:high], cube[0][-2][1:-1]
+            for k in range(4):
+                out[k, 0], out[k, -1] = len(parts[k]), parts[k].size
+                for value in parts[k]:
+                    out[k][1] += value
+            flags[low % 2] = high
+            return cube[low % 2, -1, high % 5] + cube[1].size + cube[1].strides[0] + cube[0, 0, 0] ** 2
+    """
+    run, cube = fresh(outer=outer), np.random.default_rng(0).normal(size=(2, 3, 5))
+    for low, high in itertools.product(range(-7, 8), repeat=2):
+        results = []
+        for function in (run, run.py_func):
+            flags, out = np.zeros(2, dtype=bool), np.zeros((4, 3))
+            results.append([function(cube, flags, low, high, out), *flags.astype(int), *out.ravel()])
+        assert results[0] == pytest.approx(results[1])
 
 
 def test_recursion_errors_and_pickles(fresh):

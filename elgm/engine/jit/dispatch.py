@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar, cast
 
+import numpy as np
 from numba import types
 from numba.core import typing
 from numba.core.compiler_lock import global_compiler_lock
@@ -19,6 +20,8 @@ from elgm.engine.jit.store import Slot, tell
 
 Arguments = tuple[types.Type, ...]
 Code = TypeVar("Code", Body, Entry)
+
+_types: dict[object, types.Type] = {}
 
 
 class Kernel(CPUDispatcher):
@@ -37,6 +40,14 @@ class Kernel(CPUDispatcher):
                 self._entries[sig] = entry.function()
                 self._insert([kind._code for kind in sig], self._entries[sig], False)
             return self._entries[sig]
+
+    def typeof_pyval(self, val: object) -> types.Type:
+        """numba builds the type anew for each kernel, which is slow for a tuple of arrays."""
+        if (key := _type_key(val)) is None:
+            return super().typeof_pyval(val)
+        if key not in _types:
+            _types[key] = super().typeof_pyval(val)
+        return _types[key]
 
     def get_call_template(self, args: Arguments, kws: dict[str, types.Type]) -> tuple[object, ...]:
         """How numba types a call from another kernel. A constant argument gets no code of its own."""
@@ -78,6 +89,17 @@ class Kernel(CPUDispatcher):
             if slot.write(code) and multiprocessing.parent_process() is None:
                 start_helper()
         return cast(Code, code)
+
+
+def _type_key(value: object) -> object:
+    """What decides the type of an array, a float, a small integer or a tuple of these. Anything else has none."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return type(value), value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    if isinstance(value, tuple):
+        parts = [_type_key(part) for part in value]
+        return None if None in parts else (type(value), *parts)
+    return type(value) if isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**31) else None
 
 
 @contextmanager

@@ -10,7 +10,6 @@ from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from weakref import WeakKeyDictionary
 
 import llvmlite
 import numba.extending
@@ -19,12 +18,12 @@ from numba import types
 
 # These are known by their versions.
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}
-
+_TOOLS = ("dispatch", "fingerprint", "frontend", "linking", "lowering")
 
 _PLAIN = (str, bytes, int, float, complex, type(None), np.generic, np.dtype, slice)
 # Many kernels reach each of these, so it is described once.
 _WHOLE = (numba.core.dispatcher.Dispatcher, numba.core.extending._Intrinsic, types.Type)
-_known: WeakKeyDictionary[object, str] = WeakKeyDictionary()
+_known: dict[int, tuple[object, str]] = {}  # By identity, as numba's types are slow to compare.
 
 
 def digest(*things: object) -> str:
@@ -35,36 +34,39 @@ def digest(*things: object) -> str:
 def toolchain() -> str:
     """What every kernel depends on: the compilers, their settings, and the code in this folder."""
     settings = [getattr(numba.config, name) for name in ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE")]
-    sources = [_source(f"{__package__}.{name}") for name in ("dispatch", "fingerprint", "linking")]
+    sources = [_source(f"{__package__}.{name}") for name in _TOOLS]
     return digest(sys.version, numba.__version__, llvmlite.__version__, np.__version__, repr(settings), sources)
 
 
 def _describe(thing: object, seen: dict[int, object]) -> str:
+    if id(thing) in _known:
+        return _known[id(thing)][1]
     if isinstance(thing, _PLAIN):
         return repr(thing)
+    if isinstance(thing, tuple | list):
+        items = ",".join([_describe(item, seen) for item in thing])
+        return f"{type(thing).__qualname__}{getattr(thing, '_fields', '')}({items})"
     if isinstance(thing, _WHOLE):
-        if thing not in _known:
-            _known[thing] = "itself"  # For a kernel that calls itself.
-            try:
-                described = digest(*_parts(thing, {}))
-            finally:
-                del _known[thing]
-            _known[thing] = described
-        return _known[thing]
+        _known[id(thing)] = thing, "itself"  # For a kernel that calls itself.
+        try:
+            described = digest(*_parts(thing, {}))
+        finally:
+            del _known[id(thing)]
+        _known[id(thing)] = thing, described
+        return described
     if isinstance(thing, np.ndarray):
         return f"{thing.dtype}{thing.shape}{hashlib.sha256(thing.tobytes()).hexdigest()}"
     if isinstance(thing, set | frozenset):
         return repr(sorted(_describe(item, seen) for item in thing))
-    return f"{type(thing).__qualname__}({','.join(_describe(part, seen) for part in _parts(thing, seen))})"
+    return type(thing).__qualname__ + _describe(_parts(thing, seen), seen)
 
 
 def _parts(thing: object, seen: dict[int, object]) -> list[object]:
-    if isinstance(thing, tuple | list):
-        return [*getattr(thing, "_fields", ()), *thing]
     if isinstance(thing, dict):
         return list(thing.items())
     if isinstance(thing, CodeType):
-        return [thing.co_code, thing.co_exceptiontable, thing.co_consts, repr((thing.co_names, thing.co_varnames))]
+        names = " ".join([*thing.co_names, ";", *thing.co_varnames])
+        return [thing.co_code.hex(), thing.co_exceptiontable, thing.co_consts, names]
     if isinstance(thing, types.Type):
         return _type_parts(thing)
     if isinstance(thing, ModuleType):

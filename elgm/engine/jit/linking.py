@@ -5,6 +5,7 @@ round differently, while which of them runs depends on what was read from the ca
 each copy is private to its caller, and the others are called by a name that is a digest of their source.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cache
 from types import FunctionType
@@ -18,6 +19,8 @@ from numba.core.environment import Environment
 from numba.core.funcdesc import FunctionDescriptor
 from numba.core.registry import cpu_target
 from numba.core.runtime import _nrt_python, rtsys
+
+from elgm.engine.jit.frontend import Pipeline, typing_context
 
 # In lines of optimised LLVM. It would not inline a larger function in any case.
 _SMALL = 200
@@ -80,8 +83,8 @@ def compile_body(function: FunctionType, arguments: tuple[types.Type, ...], opti
     flags = compiler.Flags()
     cpu_target.options.parse_as_flags(flags, options)
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    library, contexts = _Library(symbol), (cpu_target.typing_context, cpu_target.target_context)
-    description = compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library).fndesc
+    library, contexts = _Library(symbol), (typing_context(), cpu_target.target_context)
+    description = compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, Pipeline).fndesc
     library.get_function(description.mangled_name).name = symbol
     description.mangled_name, description.env_name = symbol, f"{symbol}.environment"
     description.typemap = description.calltypes = None
@@ -104,9 +107,13 @@ def compile_entry(body: Body, makes_arrays: bool) -> Entry:
     with context.push_code_library(library):
         context.create_cpython_wrapper(library, description, environment, None, release_gil=True)
     library.add_linking_library(body)
-    library.add_linking_library(rtsys.library)
+    if makes_arrays:
+        library.add_linking_library(rtsys.library)
     library.link()
-    return Entry(description, environment, library.emit())
+    # Only its names are needed from here on, and numba's types are slow to unpickle.
+    names = copy.copy(description)
+    names.argtypes = names.restype = None
+    return Entry(names, environment, library.emit())
 
 
 class _Library(JITCodeLibrary):

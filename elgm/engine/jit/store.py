@@ -6,6 +6,7 @@ import pickle
 import sys
 import uuid
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import FunctionType
 
@@ -21,9 +22,8 @@ class Slot:
     """The file for one kernel and one set of argument types. It holds the code for one `stamp` at a time."""
 
     def __init__(self, function: FunctionType, variant: str, stamp: str) -> None:
-        source = Path(function.__code__.co_filename)
-        self._name = f"{source.stem}.{function.__name__.strip('<>')}-{variant[:12]}.kernel.nbc"
-        self._folders = _folders(source.parent) if source.is_file() else []
+        module, self._folders = _locate(function.__code__.co_filename, config.CACHE_DIR)
+        self._name = f"{module}.{function.__name__.strip('<>')}-{variant[:12]}.kernel.nbc"
         self._stamp = stamp
 
     def read(self) -> object:
@@ -52,11 +52,18 @@ def tell(message: str) -> None:
         tqdm.write(message, file=sys.stderr)
 
 
-def _folders(beside: Path) -> list[Path]:
+@cache
+def _locate(file: str, chosen: str) -> tuple[str, list[Path]]:
+    source = Path(file)
+    return source.stem, _folders(source.parent, chosen) if source.is_file() else []
+
+
+@cache
+def _folders(beside: Path, chosen: str) -> list[Path]:
     """Where numba would look. Code that was compiled before a folder became read-only is still found there."""
     own = f"{beside.name}-{hashlib.sha256(os.fsencode(beside.absolute())).hexdigest()[:16]}"
-    if config.CACHE_DIR:
-        return [Path(config.CACHE_DIR, own)]
+    if chosen:
+        return [Path(chosen, own)]
     user = Path(AppDirs(appname="numba", appauthor=False).user_cache_dir, own)
     # With no home folder, "~" stays as it is, and would name a folder in the working directory.
     return [beside / "__pycache__", *([user] if user.is_absolute() else [])]

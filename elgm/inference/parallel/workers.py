@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,10 +27,17 @@ _received_lock = threading.Lock()
 _received: dict[str, "_Delivery"] = {}
 
 
+class _Libraries(ThreadpoolController):
+    def _make_controller_from_path(self, filepath: str) -> None:
+        """Python's own extension modules are hundreds, none is a BLAS, and threadpoolctl would resolve each path."""
+        if not filepath.endswith(EXTENSION_SUFFIXES[0]):
+            super()._make_controller_from_path(filepath)
+
+
 @cache
 def _blas() -> ThreadpoolController:
     best_solver()  # CHOLMOD may bring a BLAS of its own, and only loaded libraries are found.
-    return ThreadpoolController().select(user_api="blas")
+    return _Libraries().select(user_api="blas")
 
 
 @contextmanager

@@ -1,0 +1,59 @@
+"""numba's steps from bytecode to LLVM, without the work that a kernel does not need."""
+
+import copy
+from functools import cache
+from types import CodeType
+
+from numba import types
+from numba.core import compiler
+from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.registry import cpu_target
+from numba.core.typed_passes import NativeLowering
+from numba.core.typing import Context, Signature
+
+from elgm.engine.jit.lowering import Lower
+
+_PLAIN = (types.Number, types.Boolean, types.Array, types.CPointer, types.SliceType)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name, lowering_class = "elgm_lowering", Lower
+
+
+class Pipeline(compiler.Compiler):
+    def define_pipelines(self) -> list[PassManager]:
+        [passes], state = super().define_pipelines(), self.state
+        # One fuses expressions in whole arrays, and the other inlines comprehensions and inner functions.
+        idle = set() if state.flags.nrt else {"NopythonRewrites"}
+        if not any(isinstance(constant, CodeType) for constant in state.func_id.code.co_consts):
+            idle.add("InlineClosureLikes")
+        passes.passes = [
+            (_Lowering if step is NativeLowering else step, text)
+            for step, text in passes.passes
+            if step.__name__ not in idle
+        ]
+        passes.finalize()
+        return [passes]
+
+
+class _Remembering(Context):
+    """numba tries every overload of an operator at every use, and again in each round of its inference."""
+
+    known: dict[tuple[object, ...], Signature]
+
+    def resolve_function_type(self, func: object, args: tuple[types.Type, ...], kws: object) -> Signature | None:
+        is_operator = getattr(getattr(func, "typing_key", func), "__module__", None) == "_operator"
+        if kws or not is_operator or not all(isinstance(kind, _PLAIN) for kind in args):
+            return super().resolve_function_type(func, args, kws)
+        if (key := (func, *args)) not in self.known:
+            self.known[key] = super().resolve_function_type(func, args, kws)
+        return self.known[key]
+
+
+@cache
+def typing_context() -> Context:
+    """numba's own, with all its tables, but other users of numba do not see what it remembers."""
+    context = copy.copy(cpu_target.typing_context)
+    context.__class__, context.known = _Remembering, {}
+    return context
