@@ -15,7 +15,6 @@ from numba.core.base import BaseContext
 from numba.core.typeconv import Conversion
 from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
 
 from elgm.engine.arrays import Floats
 
@@ -65,6 +64,8 @@ def _view(source: types.Array, target: types.Array, itemsize: int) -> tuple[Sign
     """The same memory as one axis of another type."""
 
     def lower(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values) -> ir.Value:
+        from numba.np.arrayobj import populate_array  # It is slow to import, and only compiling needs it.
+
         old, new = context.make_array(source)(context, builder, args[0]), context.make_array(target)(context, builder)
         size = old.itemsize.type(itemsize)
         length = builder.udiv(builder.mul(old.nitems, size.type(8 * WIDTH if source.dtype == _LANES else 8)), size)

@@ -7,12 +7,18 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 
 from naomi.cli.arguments import DEFAULT_METHOD
+from naomi.cli.postponing import postponed
+
+# SciPy, scikit-learn and joblib import these, which would double the time of their own imports.
+_SELDOM_USED = {
+    **dict.fromkeys(["asyncio", "numpy.f2py", "numpy.testing", "scipy.spatial.transform", "scipy.stats"], ()),
+    "scipy.optimize": ("minimize_scalar",),
+}
 
 
 @contextmanager
@@ -27,12 +33,14 @@ def starting_up(arguments: Namespace) -> Iterator[None]:
         is_new = "pandas" not in sys.modules and threading.active_count() == 1
         with _collector_paused(is_new):
             if arguments.command == "fit":
-                from naomi.cli.preparation import prepare_case
+                with _without_unused() if is_new else nullcontext():
+                    from naomi.cli.preparation import prepare_case
 
                 arguments.prepared = partial(prepare_case, arguments.case)
                 if is_new and arguments.jobs != 1 and has_a_core_to_spare():
                     arguments.prepared = stack.enter_context(started(arguments.prepared))
-            load_libraries(with_model=arguments.command in ("fit", "demo", "calibrate"))
+            with_model = arguments.command in ("fit", "demo", "calibrate")
+            load_libraries(with_model, with_report=with_model and not getattr(arguments, "no_report", False))
         yield
 
 
@@ -64,33 +72,19 @@ def _collector_paused(is_wanted: bool) -> Iterator[None]:
             gc.enable()
 
 
-def load_libraries(with_model: bool) -> None:
+def load_libraries(with_model: bool, with_report: bool = False) -> None:
     """Import scikit-learn and the rest, unless a program that calls the command has loaded them already."""
     if "sklearn" in sys.modules or "scipy.stats" in sys.modules:
         return
-    with _postponed("scipy.stats"):
-        importlib.import_module("sklearn.base")
-    importlib.import_module("naomi.cli.commands")
-    if with_model:
-        importlib.import_module("elgm").EmpiricalBayes  # noqa: B018
+    with _without_unused():
+        importlib.import_module("naomi.cli.commands")
+        if with_model:
+            elgm = importlib.import_module("elgm")
+            elgm.EmpiricalBayes, elgm.save  # noqa: B018
+        if with_report:
+            importlib.import_module("naomi.report.files")
 
 
-@contextmanager
-def _postponed(name: str) -> Iterator[None]:
-    """Make a bare `import scipy.x` do nothing for now. SciPy loads a subpackage itself when it is first used."""
-    placeholder = ModuleType(name)
-
-    def withdraw() -> None:
-        if sys.modules.get(name) is placeholder:
-            del sys.modules[name]
-
-    def load(attribute: str) -> object:
-        withdraw()
-        return getattr(importlib.import_module(name), attribute)
-
-    vars(placeholder)["__getattr__"] = load
-    sys.modules[name] = placeholder
-    try:
-        yield
-    finally:
-        withdraw()
+def _without_unused() -> AbstractContextManager[None]:
+    importlib.import_module("numpy")  # It must be there to hold its submodules' stand-ins.
+    return postponed(_SELDOM_USED)
