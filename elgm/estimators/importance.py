@@ -20,7 +20,8 @@ from elgm.posterior.check import Check, blind_spots
 from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import Seed, check_count
 
-_NODES, _FEWEST_NODES, _SECONDS_FOR_NODES = 384, 128, 25.0
+# The default numbers of nodes, and the seconds for an evaluation up to which each but the last serves.
+_NODES, _SECONDS_FOR_NODES = (384, 256, 128), (0.003, 0.05)
 # A hyperparameter's error, in sds, is mended between these. Beyond the second, one slope no longer describes it.
 _LEAST_MENDED, _MOST_MENDED = 0.2, 1.3
 # One slope describes the bias only over a short range. Mending is rough beyond these, in sds and on a log scale.
@@ -37,7 +38,7 @@ class LaplaceImportance(MixtureEstimator):
     Parameters
     ----------
     n_nodes : int, optional
-        At least 64. By default 384, falling to 128 for models so large that each node takes a fifth of a second.
+        At least 64. By default 384, or 256 or 128 for models in which a node is costly.
     max_nodes : int, optional
         The most nodes, when they are poor. By default four times `n_nodes`.
     check : bool, default True
@@ -96,7 +97,7 @@ class LaplaceImportance(MixtureEstimator):
 
     def _counts(self, problem: Problem) -> tuple[int, int]:
         """The fewest nodes and the most."""
-        usual = int(np.clip(_SECONDS_FOR_NODES / evaluation_seconds(problem) // 32 * 32, _FEWEST_NODES, _NODES))
+        usual = _NODES[np.searchsorted(_SECONDS_FOR_NODES, evaluation_seconds(problem))]
         least = usual if self.n_nodes is None else check_count("n_nodes", self.n_nodes, least=64)
         return least, 4 * least if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
 

@@ -11,7 +11,9 @@ from scipy import special, stats
 from sklearn.exceptions import ConvergenceWarning
 
 import elgm
+from elgm.inference.importance.balance import balance
 from elgm.inference.importance.grid_density import GridDensity, elimination_order
+from elgm.inference.importance.lattice import even_points
 from elgm.inference.importance.pareto import smooth
 
 
@@ -119,9 +121,45 @@ def test_a_costly_model_gets_fewer_evaluations_and_much_the_same_marginals(monke
     model = elgm.Model(elgm.Gaussian(elgm.Intercept() + elgm.IID("site") + elgm.IID("year")))
     full = elgm.EmpiricalBayes(model).fit(X, y).summary(scale="unconstrained").query("kind == 'hyper'")
     monkeypatch.setattr("elgm.inference.laplace.profiles._COSTLY_SECONDS", 0.0)
-    monkeypatch.setattr("elgm.estimators.importance._SECONDS_FOR_NODES", 0.0)
+    monkeypatch.setattr("elgm.estimators.importance._SECONDS_FOR_NODES", (0.0, 0.0))
     spared = elgm.EmpiricalBayes(model).fit(X, y).summary(scale="unconstrained").query("kind == 'hyper'")
     gaps = (spared.iloc[:, 2:] - full.iloc[:, 2:]).div(full["sd"], axis=0)
     assert 0 < gaps.abs().to_numpy().max() < 0.1
     fit = elgm.LaplaceImportance(model, random_state=0).fit(X, y)
     assert fit.converged_ and fit.diagnostics_["n_nodes"] == 128
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(1, 150), st.integers(1, 40), st.integers(0, 99))
+def test_even_points_fill_every_part_of_every_coordinate(count, size, seed):
+    parts = np.sort((even_points(2 * count, size, [seed]) * count).astype(int), axis=0)
+    np.testing.assert_array_equal(parts, np.tile(np.arange(count).repeat(2)[:, None], size))
+
+
+def test_even_points_integrate_products_far_better_than_random_ones():
+    points = np.array([even_points(128, 12, [seed]) - 0.5 for seed in range(20)])
+    products = np.einsum("sni,snj->sij", points, points)[:, *np.triu_indices(12, 1)] / 128
+    assert np.sqrt(np.mean(products**2)) < 0.5 / 12 / np.sqrt(128)
+
+
+def log_gamma_nodes(seed):
+    """Ten logs of gamma variables of shape 3, from a Student proposal."""
+    proposal = stats.t(6, 0.95, 0.62)
+    points = proposal.rvs((200, 10), random_state=seed)
+    return (3 * points - np.exp(points) - proposal.logpdf(points)).sum(axis=1), points, 3 - np.exp(points)
+
+
+def test_balanced_weights_give_far_better_means_and_the_same_evidence():
+    plain, balanced = [], []
+    for log_weight, points, gradients in map(log_gamma_nodes, range(10)):
+        new = balance(log_weight, points, gradients)
+        assert special.logsumexp(new) == pytest.approx(special.logsumexp(log_weight))
+        plain.append(special.softmax(log_weight) @ points - special.digamma(3))
+        balanced.append(special.softmax(new) @ points - special.digamma(3))
+    assert np.sqrt(np.mean(np.square(balanced))) < 0.35 * np.sqrt(np.mean(np.square(plain)))
+
+
+@pytest.mark.parametrize("fault", [np.nan, 3.0])
+def test_weights_are_not_balanced_by_gradients_that_failed_or_disagree(fault):
+    log_weight, points, gradients = log_gamma_nodes(0)
+    np.testing.assert_array_equal(balance(log_weight, points, gradients + fault), log_weight)

@@ -62,12 +62,17 @@ class GridDensity:
         points, cell, rows = np.empty_like(uniform), np.empty(uniform.shape, dtype=np.int64), np.arange(len(uniform))
         for step in reversed(self._conditionals):
             j = step.coordinate
-            log_mass = np.atleast_2d(sum(table[tuple(cell[:, k] for k in others)] for others, table in step.terms))
+            # Many points share their parents' cells, and so their conditional distribution.
+            code = sum((cell[:, k] * self.edges.shape[1] ** n for n, k in enumerate(step.parents)), 0 * rows)
+            _, first, own = np.unique(code, return_index=True, return_inverse=True)
+            log_mass = np.atleast_2d(sum(table[tuple(cell[first, k] for k in at)] for at, table in step.terms))
             mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
-            mass, below, _ = np.broadcast_arrays(mass, mass.cumsum(axis=1), rows[:, None])
-            target = uniform[:, j] * below[:, -1]
-            found = cell[:, j] = np.minimum((below <= target[:, None]).sum(axis=1), mass.shape[1] - 1)
-            inside = np.clip(1 - (below[rows, found] - target) / mass[rows, found], 1e-9, 1 - 1e-9)
+            mass /= mass.sum(axis=1, keepdims=True)
+            below, target = mass.cumsum(), own + uniform[:, j]
+            found = np.searchsorted(below, target, side="right") - own * mass.shape[1]
+            found = cell[:, j] = np.clip(found, 0, mass.shape[1] - 1)
+            inside = 1 - (below[own * mass.shape[1] + found] - target) / np.maximum(mass[own, found], 1e-300)
+            inside = np.clip(inside, 1e-9, 1 - 1e-9)
             points[:, j] = self.edges[j, found] + inside * np.diff(self.edges[j])[found]
         return points
 

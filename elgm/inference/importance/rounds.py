@@ -10,12 +10,14 @@ from elgm.engine.arrays import Floats
 from elgm.engine.lanes import WIDTH
 from elgm.errors import FitError
 from elgm.inference.importance.arms import find_arms
+from elgm.inference.importance.balance import balance
 from elgm.inference.importance.grid_density import GridDensity
+from elgm.inference.importance.lattice import even_points
 from elgm.inference.importance.pareto import smooth
 from elgm.inference.importance.proposal import ProposalFamily
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.correction import Moments, node_moments
-from elgm.inference.laplace.nodes import ModeGuess, Nodes, expand_nodes
+from elgm.inference.laplace.nodes import NODE_TOLERANCE, ROUGH_TOLERANCE, ModeGuess, Nodes, expand_nodes
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.laplace.profiles import Profile, is_costly, trace_profiles
 from elgm.inference.parallel.runner import Runner
@@ -53,6 +55,7 @@ class Rounds:
         self._lessons: list[tuple[Floats, Floats, Floats]] = []
         self._nodes = Nodes(np.zeros((0, size)), np.zeros((0, len(optimum.mode))), np.zeros(0), [])
         self._points, self._number = np.zeros((0, size)), 0
+        self._gradients = np.zeros((0, size))
         self._moments: list[Moments | None] = []
         self._used: list[tuple[int, GridDensity]] = []
 
@@ -67,7 +70,8 @@ class Rounds:
                 if reliable or len(self._points) >= max_nodes:
                     break
             self._add_round(n_nodes, max_nodes, slope)
-        smooth_draws = self.theta(self.proposal(1.0, slope).sample(_sobol(4096, len(slope), [0])))
+        log_weight = balance(log_weight, self._points, self._gradients + slope)
+        smooth_draws = self.theta(self.proposal(1.0, slope).sample(even_points(4096, len(slope), [0])))
         marginals = _marginals(smooth_draws, self._nodes.theta, special.softmax(log_weight))
         known = {node: own for node, own in enumerate(self._moments) if own is not None}
         return Importance(self._nodes, log_weight, known, marginals, ess, pareto_k, self._number, reliable)
@@ -82,7 +86,7 @@ class Rounds:
         new = []
         for n, proposal in [(count - sum(n for n, _ in batches), main), *batches]:
             self._used.append((n, proposal))
-            new.append(proposal.sample(_sobol(n, len(slope), [self.seed, 3, len(self._used)])))
+            new.append(proposal.sample(even_points(n, len(slope), [self.seed, 3, len(self._used)])))
         added, own = self.evaluate(np.vstack(new), n_lessons=len(new[0]))
         self._points, self._nodes = np.vstack([self._points, *new]), self._nodes + added
         self._moments += own
@@ -114,6 +118,7 @@ class Rounds:
             *self.runner.map(_evaluate_run, tasks, 2 * len(theta), "Importance nodes"), strict=True
         )
         nodes, gradient = sum(parts[1:], parts[0]), np.vstack(gradients) @ self.axes
+        self._gradients = np.vstack([self._gradients, gradient])
         usable = np.isfinite(gradient).all(axis=1) & (np.arange(len(points)) < n_lessons)
         self._lessons.append((points[usable], nodes.log_density[usable], gradient[usable]))
         return nodes, [own for run in moments for own in run]
@@ -136,12 +141,6 @@ def _axes(covariance: Floats) -> Floats:
     return sd[:, None] * (sparse_root if stretch.min() > 1 / 3 and stretch.max() < 3 else root)
 
 
-def _sobol(count: int, size: int, seed: list[int]) -> Floats:
-    from scipy.stats import qmc  # It takes long to import, and worker processes do not need it.
-
-    return qmc.Sobol(size, seed=np.random.default_rng(seed)).random_base2(int(np.ceil(np.log2(count))))[:count]
-
-
 def _hats(profiles: list[Profile], points: Floats) -> Floats:
     """The weights that interpolate each profile's modes at each point."""
     pairs = zip(profiles, points.T, strict=True)
@@ -154,9 +153,12 @@ def _evaluate_run(
     nodes = Nodes.failed(thetas, centre)
     gradients = np.full(thetas.shape, np.nan)
     moments: list[Moments | None] = [None] * len(thetas)
-    for i, found in enumerate(expand_nodes(laplace, thetas, starts, centre)):
+    # Without the correction, the point itself is the Gaussian's centre.
+    tolerance = ROUGH_TOLERANCE if correction else NODE_TOLERANCE
+    for i, found in enumerate(expand_nodes(laplace, thetas, starts, centre, tolerance)):
         nodes.record(i, found if isinstance(found, FitError) else found[0])
         if not isinstance(found, FitError):
+            nodes.log_density[i] += found[1].gain
             gradients[i], moments[i] = found[1].gradient, node_moments(laplace, found[0], correction, found[1])
     return nodes, gradients, moments
 

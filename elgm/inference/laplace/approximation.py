@@ -42,9 +42,10 @@ class Expansion:
     """What the third derivatives add to a `Point`."""
 
     gradient: Floats  # Of the log density, in theta.
-    shift: Floats  # The mean of the coordinates less their mode, to second order.
+    shift: Floats  # The mean of the coordinates less the point's, to second order.
     inverse: Floats  # The inverse Hessian, on the Hessian's pattern.
     ridge_offset: Floats  # What curvature adds, on average, to each of the problem's `ridge_means`.
+    gain: float  # In log density, from the point to the very mode.
 
 
 # Just what `restore` and `expand` would compute, so that no result depends on whether it is here.
@@ -69,7 +70,7 @@ class Laplace:
         previous, damping, far, retry_within = np.inf, 1e-3, False, _FAR
         for _ in range(_MOST_FACTORISATIONS):
             if guide is not None:
-                energy = workspace.descend(energy, guide, 0.5 * tolerance)
+                energy = workspace.descend(energy, guide, aim(tolerance))
             gradient = workspace.slope
             guide = None if far else workspace.solver.factorise(workspace.hessian())
             if guide is not None:
@@ -116,11 +117,9 @@ class Laplace:
             workspace.hessian()
         self._assembled = None
         inverse = point.factor.selected_inverse()
-        shift = -point.factor.solve(workspace.half_log_determinant_slope(inverse, point.factor))
+        shift, gain = finish(point, workspace.slope, workspace.half_log_determinant_slope(inverse, point.factor))
         ridge_offset = workspace.mean_offsets(self.problem.ridge_means)
-        # The second term allows for what is left of the gradient at the mode.
-        gradient = workspace.total_gradient(shift - point.factor.solve(workspace.slope))
-        return Expansion(-gradient, shift, inverse, ridge_offset)
+        return Expansion(-workspace.total_gradient(shift), shift, inverse, ridge_offset, gain)
 
     def remember(self, point: Point, expansion: Expansion) -> None:
         """Keep this one point for as long as the problem lives, as every later stage returns to the optimum."""
@@ -193,6 +192,17 @@ class Laplace:
             f"During {stage}, the search for the latent field's mode {what}. "
             f"The hyperparameters were {self.problem.describe(theta)}."
         )
+
+
+def aim(tolerance: float) -> float:
+    """How far to descend. A guide misjudges the distance left, and a few more steps cost less than another factor."""
+    return min(0.5 * tolerance, 0.02)
+
+
+def finish(point: Point, slope: Floats, pull: Floats) -> tuple[Floats, float]:
+    """An expansion's shift and gain, from what is left of the energy's gradient, and from that of log det H / 2."""
+    step = point.factor.solve(slope)
+    return -step - point.factor.solve(pull), float(step @ (0.5 * slope + pull))
 
 
 def _length(factor: Factor, gradient: Floats) -> float:

@@ -35,8 +35,7 @@ class Iterate:
     @classmethod
     def at(cls, laplace: Laplace, point: Point) -> "Iterate":
         expansion = laplace.expand(point)
-        remainder = 0.5 * point.error**2 - float(expansion.shift @ laplace.workspace.slope)
-        return cls(point, expansion, point.log_density + remainder)
+        return cls(point, expansion, point.log_density + expansion.gain)
 
     @property
     def gradient(self) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from elgm.engine.arrays import Floats
 from elgm.engine.lanes import WIDTH
 from elgm.engine.linalg.solvers import Factor
-from elgm.inference.laplace.approximation import Expansion, Laplace, Point
+from elgm.inference.laplace.approximation import Expansion, Laplace, Point, aim, finish
 
 # The Hessians of all the lanes cost about as much as this many of one point.
 _FEWEST = 4
@@ -38,6 +38,19 @@ class Batch:
         self._was_indefinite: set[int] = set()
         self._lanes = laplace.workspace.lanes if len(thetas) >= _FEWEST else None
 
+    def guide_from_afar(self) -> "Batch":
+        """Guide each search by its convex Hessian, as the true one is often indefinite so far from the mode."""
+        workspace = self._laplace.workspace
+        if self._lanes is None:
+            for lane, (theta, start) in enumerate(zip(self.thetas, self.modes, strict=True)):
+                if np.isfinite(self._laplace.energy(start, theta)):
+                    self.guides[lane] = workspace.solver.factorise(workspace.convex_hessian())
+        else:
+            self._move()
+            hessians = self._lanes.convex_hessian().T[: len(self.thetas)]
+            self.guides = [workspace.solver.factorise(hessian.copy()) for hessian in hessians]
+        return self
+
     def search(self, tolerance: float) -> "Batch":
         """Take every search as far as sharing the work pays."""
         going = list(range(len(self.points)))
@@ -62,14 +75,14 @@ class Batch:
             return [None] * len(self.points)
         inverses = {lane: point.factor.selected_inverse() for lane, point in found.items()}
         pulls, slopes = self._lanes.half_log_determinant_slope(_in_lanes(inverses)), self._lanes.slope
-        shifts = {lane: -point.factor.solve(pulls[:, lane]) for lane, point in found.items()}
+        ends = {lane: finish(point, slopes[:, lane], pulls[:, lane]) for lane, point in found.items()}
         offsets = self._lanes.mean_offsets(self._laplace.problem.ridge_means).T.copy()
-        steps = {lane: shifts[lane] - point.factor.solve(slopes[:, lane]) for lane, point in found.items()}
-        gradients = -self._lanes.total_gradient(_in_lanes(steps)).T
-        return [
-            Expansion(gradients[lane].copy(), shifts[lane], inverses[lane], offsets[lane]) if lane in found else None
-            for lane in range(len(self.points))
-        ]
+        gradients = -self._lanes.total_gradient(_in_lanes({lane: shift for lane, (shift, _) in ends.items()})).T
+        expansions = {
+            lane: Expansion(gradients[lane].copy(), shift, inverses[lane], offsets[lane], gain)
+            for lane, (shift, gain) in ends.items()
+        }
+        return [expansions.get(lane) for lane in range(len(self.points))]
 
     def _move(self) -> Floats:
         assert self._lanes is not None
@@ -83,7 +96,7 @@ class Batch:
             guides = [
                 self.guides[lane] if lane in going and np.isfinite(energies[lane]) else None for lane in range(WIDTH)
             ]
-            self._lanes.descend_each(energies, guides, 0.5 * tolerance)
+            self._lanes.descend_each(energies, guides, aim(tolerance))
             self.modes[:] = self._lanes.variables.T[: len(self.modes)]
 
     def _convex_guide(self, lane: int) -> Factor | None:

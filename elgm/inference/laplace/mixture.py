@@ -76,7 +76,7 @@ class Mixture:
 
     def spread_nodes(self, count: int, offset: float = 0.5) -> Ints:
         """This many nodes that together stand for all. A heavy one is repeated."""
-        # In their own order, evenly spaced Sobol points can all be alike.
+        # In their own order, evenly spaced lattice points can all be alike.
         order = np.argsort((self.theta / np.maximum(self.theta.std(axis=0), 1e-9)).sum(axis=1), kind="stable")
         return order[np.repeat(*_systematic(self.weight[order], count, offset))]
 

@@ -1,6 +1,7 @@
 """The Laplace approximation at many values of the hyperparameters."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from elgm.inference.parallel.runner import Runner
 
 # A node's log density is then right to about 0.002, which moves its weight by 0.2%.
 NODE_TOLERANCE = 5e-3
+# Enough where an expansion follows, as it allows for the step that is left.
+ROUGH_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,33 +101,34 @@ def _last_step(laplace: Laplace, point: Point) -> Floats:
 
 
 def expand_nodes(
-    laplace: Laplace, thetas: Floats, starts: Floats, fallback: Floats
+    laplace: Laplace, thetas: Floats, starts: Floats, fallback: Floats, tolerance: float = NODE_TOLERANCE
 ) -> Iterator[tuple[Point, Expansion] | FitError]:
     """The point and its expansion at each of some nodes that are far apart, or why there is none."""
     for rows in batches(laplace, len(thetas)):
-        batch = Batch(laplace, thetas[rows], starts[rows])
-        points = evaluate_batch(laplace, batch, fallback)
+        batch = Batch(laplace, thetas[rows], starts[rows]).guide_from_afar()
+        points = evaluate_batch(laplace, batch, fallback, tolerance)
         for point, expansion in zip(points, batch.expansions(), strict=True):
             yield point if isinstance(point, FitError) else (point, expansion or laplace.expand(point))
 
 
-def evaluate_batch(laplace: Laplace, batch: Batch, fallback: Floats) -> list[Point | FitError]:
-    batch.search(NODE_TOLERANCE)
+def evaluate_batch(
+    laplace: Laplace, batch: Batch, fallback: Floats, tolerance: float = NODE_TOLERANCE
+) -> list[Point | FitError]:
+    batch.search(tolerance)
     searches = zip(batch.points, batch.thetas, batch.modes, batch.guides, strict=True)
-    return [point or _finish(laplace, theta, start, fallback, guide) for point, theta, start, guide in searches]
+    return [
+        point or _finish(laplace, theta, start, fallback, guide, tolerance) for point, theta, start, guide in searches
+    ]
 
 
-def _finish(laplace: Laplace, theta: Floats, start: Floats, fallback: Floats, guide: Factor | None) -> Point | FitError:
-    try:
-        return evaluate_node(laplace, theta, start, fallback, guide)
-    except FitError as error:
-        return error
-
-
-def evaluate_node(laplace: Laplace, theta: Floats, start: Floats, fallback: Floats, guide: Factor | None) -> Point:
+def _finish(
+    laplace: Laplace, theta: Floats, start: Floats, fallback: Floats, guide: Factor | None, tolerance: float
+) -> Point | FitError:
     """The point at a node. A failure from the guessed start is tried again from a safe one."""
     stage = "the integration over the hyperparameters"
+    with suppress(FitError):
+        return laplace.evaluate(theta, start, stage, guide, tolerance)
     try:
-        return laplace.evaluate(theta, start, stage, guide, NODE_TOLERANCE)
-    except FitError:
-        return laplace.evaluate(theta, fallback, stage, None, NODE_TOLERANCE)
+        return laplace.evaluate(theta, fallback, stage, None, tolerance)
+    except FitError as error:
+        return error
