@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import linalg, sparse
 
 from elgm import AGHQ, AR1, IID, Intercept, Model, Poisson, exp
 from elgm.engine.arrays import as_index
@@ -116,6 +116,19 @@ def test_cholmod_out_of_memory_in_the_analysis(name, monkeypatch):
     monkeypatch.setattr(module, "analyze" if hasattr(module, "analyze") else "CholeskyFactor", fail)
     with pytest.raises(MemoryError, match="CHOLMOD"):
         analyse(lattice(5, 1), "cholmod")
+
+
+@pytest.mark.skipif(cholmod.library() is None, reason="CHOLMOD's C interface is not at hand")
+@pytest.mark.parametrize("density", [0.008, 0.02])
+def test_cholmod_finishes_what_the_small_branches_leave(density, monkeypatch):
+    monkeypatch.setattr(solvers, "_FEWEST_FOR_CHOLMOD", 200)
+    matrix = linalg.block_diag(random_matrix(300, density, 0), lattice(12, 1), random_matrix(3, 1, 0))
+    analysis, values = analyse(matrix, "cholmod")
+    assert 0 < len(analysis.cholmod_plan.others) < len(analysis.pattern.first) - 2
+    order, solver = analysis.pattern.order, Solver(analysis)
+    assert_close(solver.factorise(values).lower().toarray(), np.linalg.cholesky(matrix[order][:, order]))
+    for column in order[[0, -1]]:
+        assert solver.factorise(np.where(np.arange(len(values)) == analysis.diagonal[column], -1.0, values)) is None
 
 
 @pytest.mark.skipif(cholmod.library() is None, reason="CHOLMOD's C interface is not at hand")

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from elgm.engine.arrays import Floats
+from elgm.engine.arrays import Floats, Ints
 from elgm.engine.jit import lean_kernel, strict_kernel
 from elgm.engine.linalg.lapack import LEFT, LOWER, PLAIN, RIGHT, TURNED, at, dgemm, dpotrf, dsymm, dsyrk, dtrsm
 from elgm.engine.linalg.symbolic import WIDEST_BLOCK, Pattern, is_narrow
@@ -17,31 +17,39 @@ _SMALLEST_PIVOT = 1e-14
 
 
 @lean_kernel
-def factorise(pattern: Pattern, matrix: Floats, factor: Floats, work: Floats) -> float:
-    """Fill `factor` from H's lower triangle. Returns log det H, or NaN unless H is finite and positive definite."""
+def eliminate_panels(pattern: Pattern, panels: Ints, matrix: Floats, factor: Floats, work: Floats) -> bool:
+    """Fill some panels of `factor` from H's lower triangle, and leave the Schur complement in the others.
+
+    The panels must be in order, and include all their descendants. False means that H is not positive definite.
+    """
     for k in range(len(factor)):
         factor[k] = 0.0
     for k in range(len(matrix)):
         at(factor, pattern.place[k])[0] = matrix[k]
-    for s in range(len(pattern.first) - 1):
+    for s in panels:
         width, height = pattern.first[s + 1] - pattern.first[s], pattern.row_start[s + 1] - pattern.row_start[s]
         panel, below, narrow = at(factor, pattern.start[s]), height - width, is_narrow(width, height)
         if narrow:
             _factorise_narrow(panel, width, height)
         elif dpotrf(LOWER, width, panel, height):
-            return np.nan
+            return False
         elif below:
             dtrsm(RIGHT, LOWER, TURNED, PLAIN, below, width, 1.0, panel, height, at(panel, width), height)
             dsyrk(LOWER, PLAIN, below, width, 1.0, at(panel, width), height, 0.0, work, below)
         for j in range(below):
             q = pattern.row_start[s] + width + j
             target, places = at(factor, pattern.target[q]), at(pattern.relative, pattern.route[q])
-            for k in range(width if narrow else 1):
-                source = at(panel, k * height + width) if narrow else at(work, j * below)
-                times = source[j] if narrow else 1.0
+            if not narrow:
+                source = at(work, j * below)
                 for i in range(j, below):
-                    target[np.int64(places[i])] -= times * source[i]
-    return log_determinant(pattern, matrix, factor)
+                    target[np.int64(places[i])] -= source[i]
+            for k in range(0, width * narrow, 2):
+                # Two columns share each scattered access. A last, odd one is paired with nothing.
+                first, second = at(panel, k * height + width), at(panel, min(k + 1, width - 1) * height + width)
+                a, b = first[j], second[j] if k + 1 < width else 0.0
+                for i in range(j, below):
+                    target[np.int64(places[i])] -= a * first[i] + b * second[i]
+    return True
 
 
 @lean_kernel

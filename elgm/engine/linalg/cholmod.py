@@ -15,8 +15,8 @@ from types import ModuleType
 import numpy as np
 from scipy import sparse
 
-from elgm.engine.arrays import Floats, Ints, pointers
-from elgm.engine.linalg.symbolic import Pattern
+from elgm.engine.arrays import Bools, Floats, Ints, pointers
+from elgm.engine.linalg.symbolic import Pattern, entries_after
 
 # The major versions whose structures are those below.
 _KNOWN_VERSIONS = (3, 4, 5)
@@ -101,18 +101,27 @@ def order(graph: sparse.csr_array, method: str) -> Ints:
 
 
 class Plan:
-    """A pattern in the arrays that CHOLMOD reads. It is shared between threads."""
+    """The panels that CHOLMOD factorises, in the arrays that it reads. It is shared between threads.
 
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern, self.factor_row = pattern, pattern.row.astype(np.int64)
-        # In the order of their places in L, H's entries are those of the permuted lower triangle by columns.
-        self.gather = np.argsort(pattern.place)
-        place, height = pattern.place[self.gather], np.diff(pattern.row_start)
+    The others are eliminated first, so the matrix that it gets is a Schur complement, which lies in the factor's array.
+    """
+
+    def __init__(self, pattern: Pattern, is_ours: Bools) -> None:
+        width, height = np.diff(pattern.first), np.diff(pattern.row_start)
+        renumber = np.cumsum(~is_ours.repeat(width)) - 1
+        self.others = np.flatnonzero(is_ours)
+        self.first, self.row_start = pointers(width[~is_ours]), pointers(height[~is_ours])
+        self.start = np.append(pattern.start[:-1][~is_ours], pattern.start[-1])
+        self.factor_row = renumber[pattern.row[~is_ours.repeat(height)]]
+        self.most_below = max(int((height - width)[~is_ours].max()), 1)
+
+        # In the order of their places in L, the entries are those of the permuted lower triangle by columns.
+        place = np.flatnonzero(entries_after(pattern, is_ours))
         panel = np.searchsorted(pattern.start, place, side="right") - 1
-        across, down = np.divmod(place - pattern.start[panel], height[panel])
-        self.row = self.factor_row[pattern.row_start[panel] + down]
-        self.pointer = pointers(np.bincount(pattern.first[panel] + across))
-        self.most_below = max(int((height - np.diff(pattern.first)).max()), 1)
+        self.gather, panel = place[~is_ours[panel]], panel[~is_ours[panel]]
+        across, down = np.divmod(self.gather - pattern.start[panel], height[panel])
+        self.row = renumber[pattern.row[pattern.row_start[panel] + down]]
+        self.pointer = pointers(np.bincount(renumber[pattern.first[panel] + across]))
 
 
 class Factoriser:
@@ -124,20 +133,20 @@ class Factoriser:
         weakref.finalize(self, found.cholmod_l_finish, byref(self._common))
         self._common.print, self._common.quick_return_if_not_posdef = 0, True
 
-        pattern, size = plan.pattern, len(plan.pattern.order)
+        size = int(plan.first[-1])
         self._values = np.empty(len(plan.row))
         arrays = {"p": plan.pointer, "i": plan.row, "x": self._values}
         kinds = {"stype": _LOWER_TRIANGLE, "itype": _LONG, "xtype": _REAL, "sorted": True, "packed": True}
         self._matrix = _Sparse(size, size, len(plan.row), **kinds, **_addresses(arrays))
-        arrays = {"super": pattern.first, "pi": pattern.row_start, "px": pattern.start, "s": plan.factor_row}
-        sizes = {"nsuper": len(pattern.first) - 1, "ssize": len(pattern.row), "xsize": int(pattern.start[-1])}
+        arrays = {"super": plan.first, "pi": plan.row_start, "px": plan.start, "s": plan.factor_row}
+        sizes = {"nsuper": len(plan.first) - 1, "ssize": len(plan.factor_row), "xsize": int(plan.start[-1])}
         sizes |= {"maxcsize": plan.most_below**2, "maxesize": plan.most_below}
         kinds = {"is_ll": True, "is_super": True, "is_monotonic": True, "itype": _LONG, "xtype": _REAL}
         self._factor = _Factor(size, **sizes, **kinds, **_addresses(arrays))
 
-    def factorise(self, matrix: Floats, factor: Floats) -> bool:
-        """Fill `factor`, unless CHOLMOD finds that the matrix is not positive definite."""
-        np.take(matrix, self._plan.gather, out=self._values, mode="clip")
+    def factorise(self, factor: Floats) -> bool:
+        """Finish `factor`, unless CHOLMOD finds that the matrix is not positive definite."""
+        np.take(factor, self._plan.gather, out=self._values, mode="clip")
         self._factor.x, self._factor.minor = factor.ctypes.data, self._factor.n
         arguments = byref(self._matrix), None, (c_double * 2)(), byref(self._factor), byref(self._common)
         with _without_openmp(self._library):

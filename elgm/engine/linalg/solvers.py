@@ -9,12 +9,12 @@ from scipy import sparse
 from elgm.engine.arrays import Floats, Index, Ints, as_index, pointers, ranges
 from elgm.engine.linalg import cholesky, cholmod, triangular
 from elgm.engine.linalg.ordering import best_order
-from elgm.engine.linalg.symbolic import lay_out, work_size
+from elgm.engine.linalg.symbolic import column_counts, lay_out, small_branches, work_size
 
 # Vectors are solved for in batches of at most this many, whose rows then stay in the cache.
 _LARGEST_BATCH = 128
-# CHOLMOD spends some ten microseconds on a panel of any size, so it does not get factors whose panels have fewer
-# operations than this on average. It draws level with our own kernel at about 500,000.
+# CHOLMOD spends some ten microseconds on a panel of any size. So it does not get factors whose panels have fewer
+# operations than this on average, and the branches of such panels are eliminated before it gets the rest.
 _FEWEST_FOR_CHOLMOD = 30_000
 
 
@@ -58,9 +58,7 @@ class Analysis:
 
     @cached_property
     def column_counts(self) -> Ints:
-        """The entries in each column of L, from the diagonal down."""
-        first, height = self.pattern.first, np.diff(self.pattern.row_start)
-        return np.repeat(height + first[:-1], np.diff(first)) - np.arange(self.size)
+        return column_counts(self.pattern)
 
     @cached_property
     def operations(self) -> float:
@@ -75,7 +73,11 @@ class Analysis:
     def cholmod_plan(self) -> cholmod.Plan | None:
         """None where our own kernel factorises, in CHOLMOD's order or not."""
         is_suited = self.operations > _FEWEST_FOR_CHOLMOD * len(self.pattern.first)
-        return cholmod.Plan(self.pattern) if self.solver == "cholmod" and is_suited else None
+        return (
+            cholmod.Plan(self.pattern, small_branches(self.pattern, _FEWEST_FOR_CHOLMOD))
+            if self.solver == "cholmod" and is_suited
+            else None
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,17 +136,19 @@ class Solver:
         plan = analysis.cholmod_plan
         library = None if plan is None else cholmod.library()
         self._cholmod = None if plan is None or library is None else cholmod.Factoriser(library, plan)
+        self._own_panels = plan.others if plan and library else np.arange(len(analysis.pattern.first) - 1)
 
     def factorise(self, values: Floats) -> Factor | None:
         """The factor, or None unless the matrix is finite and positive definite."""
         analysis, values = self.analysis, np.require(values, np.float64, ["C", "W"])
         factor = np.empty(analysis.factor_size)
-        if self._cholmod is None:
-            log_determinant = cholesky.factorise(analysis.pattern, values, factor, np.empty(analysis.work_size))
-        elif self._cholmod.factorise(values, factor):
-            log_determinant = cholesky.log_determinant(analysis.pattern, values, factor)
-        else:
+        if not cholesky.eliminate_panels(
+            analysis.pattern, self._own_panels, values, factor, np.empty(analysis.work_size)
+        ):
             return None
+        if self._cholmod is not None and not self._cholmod.factorise(factor):
+            return None
+        log_determinant = cholesky.log_determinant(analysis.pattern, values, factor)
         return None if np.isnan(log_determinant) else Factor(analysis, factor, log_determinant)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from elgm.engine.arrays import Index, Ints, as_index, pointers, ranges
+from elgm.engine.arrays import Bools, Index, Ints, as_index, pointers, ranges
 from elgm.engine.jit import lean_kernel
 
 # What a panel costs beyond its arithmetic, in multiply-adds: for itself, and for each entry that it updates.
@@ -150,6 +150,47 @@ def lay_out(graph: sparse.csr_array, tree: Tree, row: Ints, column: Ints) -> Pat
     place = column_start[low] + within(owner[low], high)
     stored = (first, start, row_start, as_index(rows), column_start[rows], route, as_index(relative))
     return Pattern(as_index(order), *stored, place, np.flatnonzero(row == column)[order])
+
+
+def column_counts(pattern: Pattern) -> Ints:
+    """The entries in each column of L, from the diagonal down."""
+    first, height = pattern.first, np.diff(pattern.row_start)
+    return np.repeat(height + first[:-1], np.diff(first)) - np.arange(len(pattern.order))
+
+
+def _parents(pattern: Pattern) -> Ints:
+    """The panel that owns each one's first row below, or for a root the number of panels."""
+    below = pattern.row_start[:-1] + np.diff(pattern.first)
+    row = np.where(below < pattern.row_start[1:], pattern.row.take(below, mode="clip"), len(pattern.order))
+    return np.searchsorted(pattern.first, row, side="right") - 1
+
+
+def small_branches(pattern: Pattern, most_operations: float) -> Bools:
+    """Marks the panels that take no more than so many operations each, and whose descendants are all marked."""
+    operations = np.add.reduceat(np.square(column_counts(pattern), dtype=np.float64), pattern.first[:-1])
+    is_small = [*(operations <= most_operations).tolist(), True]
+    for panel, parent in enumerate(_parents(pattern).tolist()):
+        is_small[parent] &= is_small[panel]
+    return np.array(is_small[:-1])
+
+
+def entries_after(pattern: Pattern, is_eliminated: Bools) -> Bools:
+    """Marks in a factor's array the entries of H, and those that the elimination of some whole branches adds to it."""
+    marked = np.zeros(pattern.start[-1], dtype=bool)
+    marked[pattern.place] = True
+    # A branch reaches no further than its top panel does.
+    tops = np.flatnonzero(is_eliminated & ~np.append(is_eliminated, True)[_parents(pattern)])
+    below = (np.diff(pattern.row_start) - np.diff(pattern.first))[tops]
+    column, across, stop = (
+        ranges(pattern.row_start[tops + 1] - below, below),
+        ranges(0 * below, below),
+        below.repeat(below),
+    )
+    for distance in range(below.max(initial=0)):
+        live = across + distance < stop
+        column, across, stop = column[live], across[live], stop[live]
+        marked[pattern.target[column] + pattern.relative[pattern.route[column] + across + distance]] = True
+    return marked
 
 
 def work_size(pattern: Pattern) -> int:
