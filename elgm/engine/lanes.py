@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typeconv import Conversion
 from numba.core.typing import Signature
@@ -55,9 +56,9 @@ def _define(function: Callable[..., object], instruction: str) -> None:
     lower_builtin(function, _Lanes, _Lanes)(lambda _context, builder, _sig, args: getattr(builder, instruction)(*args))
 
 
-for _name in ("add", "sub", "mul"):
-    _define(getattr(operator, _name), f"f{_name}")
-    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)
 
 
 def _view(source: types.Array, target: types.Array, itemsize: int) -> tuple[Signature, Lowering]:
@@ -87,6 +88,21 @@ def cells(_context: object, array: types.Array) -> tuple[Signature, Lowering]:
 def numbers(_context: object, array: types.Array) -> tuple[Signature, Lowering]:
     """All the numbers in some cells, in a row."""
     return _view(array, types.Array(types.float64, 1, "C"), 8)
+
+
+@compiled_inline
+def prefetch(_context: object, array: types.Array, _index: object) -> tuple[Signature, Lowering]:
+    """Start to bring an element into the cache. The index may lie beyond the array."""
+
+    def lower(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values) -> ir.Value:
+        address = builder.gep(context.data_model_manager[array].get(builder, args[0], "data"), [args[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        to_read, nearest_cache, as_data = map(cgutils.int32_t, (0, 3, 1))
+        builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), to_read, nearest_cache, as_data])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), lower
 
 
 def zeros(size: int, lanes: bool) -> Floats:

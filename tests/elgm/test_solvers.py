@@ -1,7 +1,9 @@
 """CHOLMOD and our own solver, against dense algebra and so against each other."""
 
 import ctypes
+import itertools
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -54,10 +56,11 @@ def test_against_dense_algebra(solver, size, density, seed):
     assert_close(draws.T @ draws, inverse)
     lower, order = factor.lower().toarray(), analysis.pattern.order
     assert_close(lower @ lower.T, matrix[order][:, order])
-    for count in (0, 1, 2, 3, 9, 129):
+    for count, cached in itertools.product((0, 1, 2, 3, 9, 129), (0, 10**9)):
         rows = np.random.default_rng(seed).normal(size=(size, count)).T
-        np.testing.assert_allclose(factor.correlate(rows), rows @ draws, atol=1e-10)
-        np.testing.assert_allclose(factor.whiten(rows), rows @ draws.T, atol=1e-10)
+        with mock.patch.object(solvers, "_CACHED_ENTRIES", cached):
+            np.testing.assert_allclose(factor.correlate(rows), rows @ draws, atol=1e-10)
+            np.testing.assert_allclose(factor.whiten(rows), rows @ draws.T, atol=1e-10)
 
 
 def lattice(side, power):

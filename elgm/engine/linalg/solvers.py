@@ -7,11 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from elgm.engine.arrays import Floats, Index, Ints, as_index, pointers, ranges
+from elgm.engine.lanes import zeros
 from elgm.engine.linalg import cholesky, cholmod, triangular
 from elgm.engine.linalg.ordering import best_order
 from elgm.engine.linalg.symbolic import column_counts, lay_out, small_branches, work_size
 
-# Vectors are solved for in batches of at most this many, whose rows then stay in the cache.
+# Lanes read the factor once for every eight vectors. BLAS is faster for more than a few, if it lies beyond the caches.
+_FEW_VECTORS, _CACHED_ENTRIES = 32, 500_000
+# BLAS takes vectors in batches of at most this many, whose rows then stay in the cache.
 _LARGEST_BATCH = 128
 # CHOLMOD spends some ten microseconds on a panel of any size. So it does not get factors whose panels have fewer
 # operations than this on average, and the branches of such panels are eliminated before it gets the rest.
@@ -121,10 +124,14 @@ class Factor:
         if rows.shape[1:] != (analysis.size,):
             raise ValueError(f"Expected rows of length {analysis.size}, not an array of shape {rows.shape}.")
         result, batch = np.empty(rows.shape), min(len(rows), _LARGEST_BATCH)
+        if len(rows) <= _FEW_VECTORS or analysis.factor_size <= _CACHED_ENTRIES:
+            x, work = zeros(analysis.size, len(rows) > 1), zeros(analysis.tallest, len(rows) > 1)
+            triangular.divide_rows(analysis.pattern, self.values, rows, result, x, work, transposed)
+            return result
         x, work = np.empty(analysis.size * batch), np.empty(analysis.tallest * batch)
         for start in range(0, len(rows), _LARGEST_BATCH):
             part = slice(start, start + batch)
-            triangular.divide_rows(analysis.pattern, self.values, rows[part], result[part], x, work, transposed)
+            triangular.divide_with_blas(analysis.pattern, self.values, rows[part], result[part], x, work, transposed)
         return result
 
 

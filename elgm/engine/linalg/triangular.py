@@ -4,6 +4,7 @@ import numpy as np
 
 from elgm.engine.arrays import Floats, Index
 from elgm.engine.jit import kernel, lean_kernel
+from elgm.engine.lanes import WIDTH, cells
 from elgm.engine.linalg.lapack import LOWER, PLAIN, RIGHT, TURNED, at, dgemm, dtrsm
 from elgm.engine.linalg.symbolic import Pattern
 
@@ -84,18 +85,37 @@ def solve_transposed(pattern: Pattern, factor: Floats, x: Floats, work: Floats) 
 def divide_rows(
     pattern: Pattern, factor: Floats, rows: Floats, result: Floats, x: Floats, work: Floats, transposed: bool
 ) -> None:
-    """From rows in H's order to their quotients by L, or from rows in the factor's order, divided by L', to H's."""
+    """From rows in H's order to their quotients by L, or from rows in the factor's order, divided by L', to H's.
+
+    It takes one row at a time, or one in each lane if `x` and `work` have lanes.
+    """
+    (count, size), flat, order, width = rows.shape, at(x, 0), pattern.order, WIDTH if x.ndim > 1 else 1
+    for start in range(0, count, width):
+        for lane in range(width):
+            source = at(rows, min(start + lane, count - 1) * size)
+            for i in range(size):
+                flat[i * width + lane] = source[i if transposed else np.int64(order[i])]
+        if transposed:
+            solve_transposed(pattern, factor, cells(x), cells(work))
+        else:
+            solve_lower(pattern, factor, cells(x), cells(work))
+        for lane in range(min(width, count - start)):
+            target = at(result, (start + lane) * size)
+            for i in range(size):
+                target[np.int64(order[i]) if transposed else i] = flat[i * width + lane]
+
+
+@lean_kernel
+def divide_with_blas(
+    pattern: Pattern, factor: Floats, rows: Floats, result: Floats, x: Floats, work: Floats, transposed: bool
+) -> None:
+    """`divide_rows` for all the rows at once, which reads a large factor only once."""
     count, size = rows.shape
     for i in range(size):
         source, target = at(rows, i if transposed else np.int64(pattern.order[i])), at(x, i * count)
         for k in range(count):
             target[k] = source[k * size]
-    if count > 1:
-        solve_many(pattern, factor, x, count, work, transposed)
-    elif transposed:
-        solve_transposed(pattern, factor, x, work)
-    else:
-        solve_lower(pattern, factor, x, work)
+    _solve_many(pattern, factor, x, count, work, transposed)
     for i in range(size):
         source, target = at(x, i * count), at(result, np.int64(pattern.order[i]) if transposed else i)
         for k in range(count):
@@ -103,7 +123,7 @@ def divide_rows(
 
 
 @lean_kernel
-def solve_many(pattern: Pattern, factor: Floats, x: Floats, count: int, work: Floats, transposed: bool) -> None:
+def _solve_many(pattern: Pattern, factor: Floats, x: Floats, count: int, work: Floats, transposed: bool) -> None:
     """Divide `count` interleaved vectors by L or by L'. `work` is `count` times as long as the tallest panel."""
     n_panels = len(pattern.first) - 1
     for step in range(n_panels):
