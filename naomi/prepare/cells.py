@@ -67,7 +67,7 @@ def refuse_overlap(rows: pd.DataFrame, strata: pd.DataFrame, source: str, advice
     """Raise if two observations share a stratum, and also the value of the column `within`."""
     observation = strata["observation"].to_numpy()
     group = pd.factorize(rows[within])[0][observation] if within else np.zeros(len(strata), dtype=int)
-    first = strata.groupby([group, "stratum"])["observation"].transform("first").to_numpy()
+    first = strata["observation"].groupby([group, strata["stratum"].to_numpy()]).transform("first").to_numpy()
     clashing, where = np.unique(observation[first != observation], return_index=True)
 
     def key(i: int) -> str:

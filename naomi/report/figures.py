@@ -77,9 +77,10 @@ def main_figures(results: Results) -> Figures:
     chances = results.chances if len(results.chances) else results.exceedance
     if "calendar_quarter" not in chances:
         chances = chances.assign(calendar_quarter=codes[1])
+    first_area = chances[chances["area_id"] == ids[0]]
     thresholds = {
         str(name): sorted(own.unique().tolist())
-        for name, own in chances.groupby("indicator", observed=True)["threshold"]
+        for name, own in first_area.groupby("indicator", observed=True)["threshold"]
     }
     axes: dict[str, Labels] = {"calendar_quarter": list(codes.values()), "indicator": list(INDICATORS), "area_id": ids}
     estimates = by_group(results.indicators, axes, ESTIMATE)
@@ -102,13 +103,16 @@ def main_figures(results: Results) -> Figures:
 
 def cube(table: pd.DataFrame, axes: Mapping[str, Labels], columns: list[str]) -> np.ndarray:
     """The columns of a long table as an array with one axis for each key, and NaN where it has no row."""
-    rows = np.arange(len(table))
-    # The short axes come first, as they rule out most of a large country's millions of rows.
-    for key in sorted(axes, key=lambda key: len(axes[key])):
-        rows = rows[_positions(table[key], axes[key], rows) >= 0]
-    positions = {key: _positions(table[key], labels, rows) for key, labels in axes.items()}
+    coded = [_coded(table[key], labels) for key, labels in axes.items()]
+    is_wanted = np.ones(len(table), bool)
+    for codes, places in coded:
+        # Most axes rule out none of a large country's millions of rows.
+        if (places[:-1] < 0).any() or (codes < 0).any():
+            is_wanted &= (places >= 0)[codes]
+    rows = np.flatnonzero(is_wanted)
+    positions = tuple(places[codes[rows]] for codes, places in coded)
     values = np.full([*map(len, axes.values()), len(columns)], np.nan)
-    values[tuple(positions.values())] = np.column_stack([table[name].to_numpy(float)[rows] for name in columns])
+    values[positions] = np.column_stack([table[name].to_numpy(float)[rows] for name in columns])
     return values
 
 
@@ -119,6 +123,7 @@ def by_group(table: pd.DataFrame, axes: Mapping[str, Labels], columns: list[str]
     return np.stack([values[..., sexes.index(one.sex), ages.index(one.age_group), :] for one in GROUPS], axis=-2)
 
 
-def _positions(column: pd.Series, labels: Labels, rows: np.ndarray) -> np.ndarray:
+def _coded(column: pd.Series, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's code, and each code's position among the labels or -1."""
     coded = column.array if isinstance(column.dtype, pd.CategoricalDtype) else pd.Categorical(column)
-    return np.append(pd.Index(labels).get_indexer(coded.categories), -1)[coded.codes[rows]]
+    return coded.codes, np.append(pd.Index(labels).get_indexer(coded.categories), -1)

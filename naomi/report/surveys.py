@@ -32,7 +32,7 @@ class Comparison(NamedTuple):
 
 def compare_surveys(figures: Figures) -> Iterator[Comparison]:
     """The survey file's own row where it has one. Otherwise its fitted rows are pooled by their sample sizes."""
-    results, ids, holds = figures.results, pd.Index(figures.areas["area_id"]), _holds(figures.areas["parent"])
+    results, ids, holds = figures.results, pd.Index(figures.areas["area_id"]), _holds(figures.areas["parent"].tolist())
     quarter = figures.moments[0].quarter
     for indicator, source in _SOURCES.items():
         fitted = results.fitted[(results.fitted["source"] == source) & (results.fitted["size"] > 0)]
@@ -47,24 +47,26 @@ def compare_surveys(figures: Figures) -> Iterator[Comparison]:
             yield Comparison(str(survey), indicator, values[:, :-1].reshape(len(ids), 2, -1, 7), values[:, -1])
 
 
-def _holds(parents: pd.Series) -> sparse.csr_array:
+def _holds(parents: list[int]) -> sparse.csr_array:
     """1 where the row's area is the column's, or holds it."""
     pairs = []
     for area in range(len(parents)):
         above = area
         while above >= 0:
             pairs.append((above, area))
-            above = parents.iloc[above]
+            above = parents[above]
     return sparse.csr_array((np.ones(len(pairs)), tuple(np.transpose(pairs))))
 
 
 def _pooled(rows: pd.DataFrame, ids: pd.Index, holds: sparse.csr_array) -> np.ndarray:
     sums = np.zeros((len(ids), len(_STRATA) + 1, 5))
-    for (sex, age_group), own in rows.groupby(["sex", "age_group"], observed=True):
-        weighted = own[["observed", *ESTIMATE]].mul(own["size"], axis=0).assign(size=own["size"]).to_numpy(float)
+    weighted = np.column_stack([rows[["observed", *ESTIMATE]], np.ones(len(rows))]) * rows[["size"]].to_numpy(float)
+    area = ids.get_indexer(rows["area_id"])
+    for (sex, age_group), own in rows.groupby(["sex", "age_group"], observed=True).indices.items():
         for i, group in enumerate([*_STRATA, _ADULTS]):
             if group.contains(Group(sex, age_group)):
-                sums[:, i] += holds[:, ids.get_indexer(own["area_id"])] @ weighted
+                np.add.at(sums[:, i], area[own], weighted[own])
+    sums = (holds @ sums.reshape(len(ids), -1)).reshape(sums.shape)
     sizes = np.where(sums[..., -1] > 0, sums[..., -1], np.nan)
     # Averaging the model's limits treats the rows as moving together, which errs on the wide side.
     observed, *model = np.moveaxis(sums[..., :-1], -1, 0) / sizes

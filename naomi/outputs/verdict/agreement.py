@@ -51,9 +51,9 @@ class Agreement:
 
 def compare_with_data(fitted: pd.DataFrame) -> list[Agreement]:
     """One `Agreement` for each source and survey in ``Results.fitted`` that has anyone in its sample."""
-    agreements = []
+    agreements, by_source = [], fitted.groupby("source", observed=True).indices
     for source in TERMS["source"]:
-        rows = fitted[fitted["source"] == source]
+        rows = fitted.iloc[by_source.get(source, [])]
         is_count = source in ("art", "anc_clients")
         if not is_count:
             rows = rows[rows["size"] > 0]
@@ -76,13 +76,14 @@ def _compare_proportions(source: str, label: str, rows: pd.DataFrame) -> Agreeme
     # One sex and age in one district is a handful of people, so rows are pooled by area.
     # Averaging the fit's bounds treats an area's rows as moving together, which errs on the wide side.
     columns = ["observed", "mean", "lower", "upper"]
-    sums = rows[columns].mul(rows["size"], axis=0).join(rows["size"]).groupby(rows["area_id"], observed=True).sum()
-    points = sums[columns].div(sums["size"], axis=0).reset_index().assign(sex="", age_group="")
-    points["data_lower"], points["data_upper"] = exact_interval(sums["observed"], sums["size"], 0.95)
-    total = sums.sum()
-    observed, fitted = float(total["observed"] / total["size"]), float(total["mean"] / total["size"])
-    lower, upper = exact_interval(total["observed"], total["size"], TOTAL_LEVEL)
-    return _agreement(source, label, False, points, observed, fitted, not lower <= fitted <= upper)
+    (area, ids), weights = pd.factorize(rows["area_id"], sort=True), rows["size"].to_numpy(float)
+    sums = {name: np.bincount(area, rows[name].to_numpy(float) * weights) for name in columns}
+    sizes = np.bincount(area, weights)
+    points = {"area_id": ids, **{name: own / sizes for name, own in sums.items()}, "sex": "", "age_group": ""}
+    points["data_lower"], points["data_upper"] = exact_interval(sums["observed"], sizes, 0.95)
+    observed, fitted = (float(sums[name].sum() / sizes.sum()) for name in ("observed", "mean"))
+    lower, upper = exact_interval(sums["observed"].sum(), sizes.sum(), TOTAL_LEVEL)
+    return _agreement(source, label, False, pd.DataFrame(points), observed, fitted, not lower <= fitted <= upper)
 
 
 def _agreement(
@@ -93,7 +94,7 @@ def _agreement(
     return Agreement(source, label, is_count, points.assign(apart=apart), observed, fitted, total_apart)
 
 
-def exact_interval(count: pd.Series | float, size: pd.Series | float, level: float) -> tuple[np.ndarray, np.ndarray]:
+def exact_interval(count: np.ndarray | float, size: np.ndarray | float, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Clopper and Pearson's interval, which holds for rare events and for counts that are not whole."""
     yes, no, tail = np.asarray(count), np.asarray(size - count), (1 - level) / 2
     lower = np.where(yes > 0, betaincinv(yes, no + 1, tail), 0.0)
