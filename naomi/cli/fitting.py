@@ -26,10 +26,11 @@ from naomi.inputs.options import differing_options
 from naomi.inputs.problems import Problems
 from naomi.inputs.thresholds import Thresholds, parse_thresholds
 from naomi.outputs.calibration.strata import CalibrationError
-from naomi.outputs.files import SAVED_FIT, read_record, read_results, unchanged, write_results
+from naomi.outputs.files import SAVED_FIT, count_threads, read_record, read_results, unchanged, write_results
 from naomi.outputs.record import METHODS, as_json
 from naomi.outputs.results import Results
 from naomi.outputs.summarise import Sample, draw_sample, summarise_sample
+from naomi.outputs.threads import meanwhile
 from naomi.prepare.times import Tables, is_full
 from naomi.storage import save_steps
 
@@ -49,9 +50,13 @@ class Outcome:
     failure: str = ""
 
     def write(self, folder: Path, with_report: bool, language: str) -> None:
-        with _timed(self.results.info["seconds"], "outputs"):
-            write_results(self.results, folder)
-            self.save(folder / SAVED_FIT)
+        """The tables and the fit need little of the GIL, and the report needs little else."""
+        n_threads = count_threads(self.results)
+        with (
+            _timed(self.results.info["seconds"], "outputs"),
+            meanwhile(partial(write_results, self.results, folder), n_threads),
+            meanwhile(partial(self.save, folder / SAVED_FIT), n_threads),
+        ):
             if with_report:
                 from naomi.report.files import NotMade, write_report
 
@@ -88,7 +93,10 @@ def fit_case(arguments: Namespace, prepared: Prepared) -> Outcome:
 
 def recalibrate(folder: Path, path: Path) -> Outcome:
     """Summarise the folder's own draws again. They are never calibrated, so no calibration builds on another."""
-    old, saved = read_results(folder, with_indicators=False), unchanged(folder, SAVED_FIT, read_record(folder))
+    old, saved = (
+        read_results(folder, with_indicators=False),
+        unchanged(folder, SAVED_FIT, read_record(folder)),
+    )
     case, calibration, thresholds = _calibration_case(path, old)
     seconds = old.info["seconds"] | {"outputs": 0.0}
     with _plain_warnings(), _explaining_failure(), _timed(seconds, "outputs"):

@@ -10,7 +10,7 @@ from naomi.outputs.definitions import GROUPS, SAME_AS, SUM_TO_ANC_GROUPS, SUM_TO
 from naomi.outputs.districts import NEGLIGIBLE, DistrictCounts
 from naomi.outputs.groups import make_recipe, shares_above, summarise_groups
 from naomi.outputs.summaries import SUMMARIES, summarise_rows
-from naomi.outputs.threads import in_threads
+from naomi.outputs.threads import batches, in_threads
 
 Members = Sequence[tuple[int, ...]]
 
@@ -20,10 +20,13 @@ def summarise_areas(counts: DistrictCounts, members: Members, names: Sequence[st
 
     def summarise(kind: list[str], summing: sparse.csr_array) -> Estimates:
         needed, recipe = make_recipe(kind, summing)
-        summaries = _for_each_area(
-            lambda area: summarise_groups(counts.in_area(members[area], needed), recipe), members, n_threads
-        )
-        summaries[np.abs(summaries) < NEGLIGIBLE] = 0.0
+        summaries = np.empty((len(members), len(kind), len(recipe.group), len(SUMMARIES)))
+
+        def in_one(area: int) -> np.ndarray:
+            own = summarise_groups(counts.in_area(members[area], needed), recipe)
+            return np.where(np.abs(own) < NEGLIGIBLE, 0.0, own)
+
+        _fill_areas(summaries, in_one, members, n_threads)
         return dict(zip(kind, summaries.swapaxes(0, 1), strict=True))
 
     estimates: Estimates = {}
@@ -41,13 +44,13 @@ def exceedance(
         return {}
     needed, recipe = make_recipe(list(thresholds), SUM_TO_GROUPS)
     sizes = [own.shape[1] for own in thresholds.values()]
-    padded = np.ones((len(members), len(thresholds), max(sizes), len(GROUPS)))
+    table = np.ones((len(members), len(thresholds), max(sizes), len(GROUPS)))
     for i, own in enumerate(thresholds.values()):
-        padded[:, i, : sizes[i]] = own
-    shares = _for_each_area(
-        lambda area: shares_above(counts.in_area(members[area], needed), recipe, padded[area]), members, n_threads
+        table[:, i, : sizes[i]] = own
+    _fill_areas(
+        table, lambda area: shares_above(counts.in_area(members[area], needed), recipe, table[area]), members, n_threads
     )
-    return {name: shares[:, i, : sizes[i]] for i, name in enumerate(thresholds)}
+    return {name: table[:, i, : sizes[i]] for i, name in enumerate(thresholds)}
 
 
 def attendance_table(counts: DistrictCounts) -> pd.DataFrame:
@@ -64,9 +67,16 @@ def attendance_table(counts: DistrictCounts) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _for_each_area(work: Callable[[int], np.ndarray], members: Members, n_threads: int) -> np.ndarray:
-    """What `work` returns for the position of each area, stacked."""
+def _fill_areas(out: np.ndarray, work: Callable[[int], np.ndarray], members: Members, n_threads: int) -> None:
+    """Set each row of `out` to what `work` returns for the position of that area."""
     # An area that has just one child is the same as that child, so there is no need to do it twice.
-    distinct = {districts: area for area, districts in enumerate(members)}
-    done = dict(zip(distinct, in_threads(work, distinct.values(), n_threads), strict=True))
-    return np.array([done[districts] for districts in members])
+    alike: dict[tuple[int, ...], list[int]] = {}
+    for area, districts in enumerate(members):
+        alike.setdefault(districts, []).append(area)
+    distinct = list(alike.values())
+
+    def fill(batch: slice) -> None:
+        for areas in distinct[batch]:
+            out[areas] = work(areas[-1])
+
+    in_threads(fill, batches(len(distinct)), n_threads)

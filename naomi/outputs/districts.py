@@ -10,7 +10,7 @@ import pandas as pd
 from elgm import compiled
 from naomi.outputs.definitions import ANC_STRATA, STRATA, is_anc
 from naomi.outputs.prior_only import hold_anc_effects, steady_clients
-from naomi.outputs.threads import in_threads
+from naomi.outputs.threads import batches, in_threads
 from naomi.prepare.times import Tables, at, is_full
 
 Evaluate = Callable[[pd.DataFrame, list[str]], Mapping[str, np.ndarray]]
@@ -20,6 +20,7 @@ Evaluate = Callable[[pd.DataFrame, list[str]], Mapping[str, np.ndarray]]
 NEGLIGIBLE = 1e-100
 _ROUNDING = 1e-9
 _VALUES_PER_CHUNK = 4_000_000
+_LONGEST_CHUNK = 256  # So that a small country's draws are shared between threads too.
 _MOST_THREADS = 4  # Each holds a chunk.
 _LANES = 8  # elgm evaluates this many draws at once.
 _BY_ATTENDANCE = {
@@ -27,12 +28,18 @@ _BY_ATTENDANCE = {
     "art_current": "art_current_residents",
     "unaware_plhiv_attend": "unaware_plhiv_num",
 }
+_COUNT_OF = {
+    **{"prevalence": "plhiv", "incidence": "infections", "art_coverage": "art_current_residents"},
+    **{"anc_prevalence": "anc_plhiv", "anc_art_coverage": "anc_already_art"},
+}
+_SHARE_OF = {"art_current_residents": "plhiv", "anc_plhiv": "anc_clients", "anc_already_art": "anc_plhiv"}
 _ANC_COLUMNS = [STRATA.index(stratum) for stratum in ANC_STRATA]
 
 
 def chunks(n_items: int, values_per_item: int) -> Iterator[slice]:
     """Slices of the items, each small enough for its values to be a small temporary array."""
-    size = _LANES * max(1, _VALUES_PER_CHUNK // max(1, _LANES * values_per_item))
+    size = min(_VALUES_PER_CHUNK // max(1, values_per_item), _LONGEST_CHUNK)
+    size = _LANES * max(1, size // _LANES)
     return (slice(start, start + size) for start in range(0, n_items, size))
 
 
@@ -46,9 +53,7 @@ def evaluate_rows(
         for name, found in evaluate(draws.iloc[chunk], list(rows)).items():
             values[name][..., chunk] = found.T[rows[name]]
 
-    first, *rest = chunks(len(draws), sum(own.max() + 1 for own in rows.values()))
-    fill(first)  # This one compiles the expressions for the rest.
-    in_threads(fill, rest, min(n_threads, _MOST_THREADS))
+    in_threads(fill, chunks(len(draws), sum(own.max() + 1 for own in rows.values())), min(n_threads, _MOST_THREADS))
     return values
 
 
@@ -101,10 +106,14 @@ class DistrictCounts:
         self.attend = self.ids.get_indexer(flows["attend_area_id"])
 
         rates = self._rates(evaluate, draws, with_anc)
-        self.attendance, rho = rates["attendance"], rates["prevalence"]
-        self.n_out_of_range = int(((rho.min(axis=(0, 1)) < -_ROUNDING) | (rho.max(axis=(0, 1)) > 1))[:-1].sum())
+        self.attendance = rates["attendance"]
+        self._counts = {"population": self._column("population")}
+        if with_anc:
+            self._counts["anc_clients"] = self._clients(rates.get("anc_clients_per_birth"))
         # The rates become counts in place, as each takes a quarter of a megabyte for a district.
-        self._counts = self._residents(rates) | (self._antenatal(rates) if with_anc else {})
+        self._counts |= {count: rates[rate] for rate, count in _COUNT_OF.items() if rate in rates}
+        is_out_of_range = in_threads(self._to_counts, batches(len(self.ids)), n_threads)
+        self.n_out_of_range = int(np.any(is_out_of_range, axis=0)[:-1].sum())
         self._unaware = self._column("spectrum_unaware_untreated") if is_full(tables) else np.empty(0)
 
     def _column(self, name: str) -> np.ndarray:
@@ -130,26 +139,24 @@ class DistrictCounts:
             rates = find(draws, rows) | find(held, anc_rows)
         return {re.sub(r"_t\d$", "", name): values for name, values in rates.items()}
 
-    def _antenatal(self, rates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        clients = (self._column("population") * np.maximum(self._column("asfr"), NEGLIGIBLE**2))[:, _ANC_COLUMNS]
-        if (per_birth := rates.get("anc_clients_per_birth")) is not None:
-            self.unsteady = self.ids[steady_clients(per_birth)].tolist()
-            clients = clients * per_birth[:, None]
-        plhiv, on_art = rates["anc_prevalence"], rates["anc_art_coverage"]
-        plhiv *= clients
-        on_art *= plhiv
-        return {"anc_clients": clients, "anc_plhiv": plhiv, "anc_already_art": on_art}
+    def _clients(self, per_birth: np.ndarray | None) -> np.ndarray:
+        births = (self._column("population") * np.maximum(self._column("asfr"), NEGLIGIBLE**2))[:, _ANC_COLUMNS]
+        if per_birth is None:
+            return births
+        self.unsteady = self.ids[steady_clients(per_birth)].tolist()
+        return np.multiply(births, per_birth[:, None], order="C")
 
-    def _residents(self, rates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        population, plhiv, infections = self._column("population"), rates["prevalence"], rates["incidence"]
-        plhiv *= population
-        plhiv += NEGLIGIBLE**2
-        for district, own in enumerate(infections):
-            own *= population[district] - plhiv[district]
-        counts = {"population": population, "plhiv": plhiv, "infections": infections}
-        if (on_art := rates.get("art_coverage")) is not None:
-            counts["art_current_residents"] = np.multiply(on_art, plhiv, out=on_art)
-        return counts
+    def _to_counts(self, districts: slice) -> np.ndarray:
+        """Multiply these districts' rates by their denominators. Returns which draws had a prevalence out of range."""
+        own = {name: values[districts] for name, values in self._counts.items()}
+        is_out_of_range = (own["plhiv"].min(axis=(0, 1)) < -_ROUNDING) | (own["plhiv"].max(axis=(0, 1)) > 1)
+        own["plhiv"] *= own["population"]
+        own["plhiv"] += NEGLIGIBLE**2
+        own["infections"] *= own["population"] - own["plhiv"]
+        for count, whole in _SHARE_OF.items():
+            if count in own:
+                own[count] *= own[whole]
+        return is_out_of_range
 
     def residents_on_art(self) -> np.ndarray:
         """Of all ages, by district and draw."""

@@ -13,6 +13,7 @@ from naomi.outputs.csv_files import unescape_text, write_csv
 from naomi.outputs.folder import FORMAT_VERSION, file_digest
 from naomi.outputs.frames import INDICATOR_COLUMNS, at_thresholds
 from naomi.outputs.results import Record, Results
+from naomi.outputs.staging import flush
 from naomi.outputs.summaries import SUMMARIES
 from naomi.outputs.table_store import read_tables, write_tables
 
@@ -24,16 +25,21 @@ _MOST_THREADS = 4  # The disk keeps up with no more.
 _AGAIN = "Run `naomi fit` again."
 
 
+def count_threads(results: Results) -> int:
+    """How many may write them."""
+    return min(effective_n_jobs(results.info["options"].get("n_jobs")), _MOST_THREADS)
+
+
 def write_results(results: Results, folder: Path) -> None:
     """Write the four CSV files, the draws and the other tables into a folder that exists."""
-    n_threads = min(effective_n_jobs(results.info["options"].get("n_jobs")), _MOST_THREADS)
-    write_csv(results.indicators, folder / "indicators.csv", n_threads)
+    write_csv(results.indicators, folder / "indicators.csv", count_threads(results))
     write_csv(results.exceedance, folder / "exceedance.csv")
     write_csv(results.art_attendance, folder / "art_attendance.csv")
     write_csv(results.parameters, folder / "parameters.csv")
     np.savez(folder / "draws.npz", names=np.array(list(results.draws), dtype=str), draws=results.draws.to_numpy())
     prepared = {_PREPARED + name: table for name, table in results.tables.items()}
     write_tables(prepared | {name: getattr(results, name) for name in _IN_DETAILS}, folder / DETAILS)
+    flush(folder / "indicators.csv")  # It is most of the folder, and the report may still be under way.
 
 
 def read_results(folder: Path, with_indicators: bool = True) -> Results:

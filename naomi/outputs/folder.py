@@ -10,6 +10,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ from naomi.inputs.problems import InputError
 from naomi.outputs.staging import flush, keep_beside, new_holder, publish, staging_in
 
 FORMAT_VERSION = 1
+_FILES_AT_ONCE = 4  # Flushing only waits for the disk, so digests are made meanwhile.
 _IF_OPEN = "If one of its files is open in another program, such as Excel, close it."
 # What file managers leave in a folder that has been looked at, and office programs beside a file that is open.
 _CLUTTER = re.compile(
@@ -158,10 +160,13 @@ class OutputFolder:
     def _seal(self, staging: Path, record: Mapping[str, object]) -> None:
         paths = [path for path in sorted(staging.rglob("*")) if not _is_clutter(path)]
         files = {path.relative_to(staging).as_posix(): path for path in paths if path.is_file()}
-        digests = {name: file_digest(path) for name, path in files.items()}
+        with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
+            flushed = pool.map(flush, files.values())
+            digests = dict(zip(files, pool.map(file_digest, files.values()), strict=True))
+            list(flushed)
         sealed = {"format_version": FORMAT_VERSION, "command": self.command, **record, "files": digests}
         write_record(sealed, staging / self.record_name)
-        for path in [*paths, staging / self.record_name, staging]:
+        for path in [*filter(Path.is_dir, paths), staging / self.record_name, staging]:
             flush(path)
 
 
