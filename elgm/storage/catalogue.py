@@ -18,6 +18,11 @@ def estimators() -> dict[str, type[BaseEstimator]]:
     return _classes("elgm.estimators")
 
 
+def is_estimator(kind: type) -> bool:
+    """Whether it is one of `estimators`, without importing the others."""
+    return kind.__module__.startswith("elgm.estimators.") and kind is _classes(kind.__module__).get(kind.__name__)
+
+
 @cache
 def _classes(*places: str) -> dict[str, type[BaseEstimator]]:
     modules = [import_module(place) for place in places]

@@ -16,7 +16,7 @@ from elgm.inference.problem import Problem
 from elgm.model.binding import Binding
 from elgm.model.model import Model, bind
 from elgm.storage.archive import check_destination, read_archive, reporting_damage, write_archive
-from elgm.storage.catalogue import estimators
+from elgm.storage.catalogue import estimators, is_estimator
 from elgm.storage.matching import compile_matching, fingerprint
 from elgm.storage.models import decode_model, encode_model, fitted_model
 from elgm.storage.posteriors import describe_posterior, restore_posterior, shaped
@@ -45,7 +45,7 @@ def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str,
         If a column that the model does not use holds objects, such as polygons. It is saved empty.
     """
     name, path = type(fit).__name__, Path(path)
-    if type(fit) is not estimators().get(name):
+    if not is_estimator(type(fit)):
         raise ValueError(f"`fit` must be one of elgm's own estimators, not a {name}. Of a Pipeline, save `fit[-1]`.")
     check_is_fitted(fit)
     check_destination(path)
