@@ -177,10 +177,12 @@ def _require_columns(sheet: Sheet, schema: Schema) -> None:
 
 def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
     """The whole column at once, if every cell is empty, R's NA, or written as a program would write it."""
-    texts = ["" if cell == "NA" else cell for cell in cells.tolist()]
+    is_given, values = (cells != "") & (cells != "NA"), np.full(len(cells), np.nan)
     with suppress(TypeError, ValueError):
+        texts = cells[is_given].tolist()
         if not "".join(texts).encode().translate(None, _PLAIN_CHARACTERS):
-            return np.array([float(text) if text else np.nan for text in texts])
+            values[is_given] = np.fromiter(map(float, texts), float, len(texts))
+            return values
     return None
 
 

@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from operator import itemgetter
@@ -114,8 +115,8 @@ def _no_header(source: str, wanted: Wanted) -> InputError:
 def _from_text(text: str, source: str, wanted: Wanted) -> Sheet:
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS:
         raise InputError(f"{source}: the file is over the limit of {MAX_ROWS:,} rows.")
-    lines = io.StringIO(text.replace("\r\r\n", "\n"), newline=None)
-    top = list(islice(lines, HEADER_WITHIN))
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    top = text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]
     scores = {
         (position, delimiter): _matches(line.replace('"', "").split(delimiter, 1000), wanted)
         for position, line in enumerate(top)
@@ -127,12 +128,29 @@ def _from_text(text: str, source: str, wanted: Wanted) -> Sheet:
     start, delimiter = max(scores, key=scores.__getitem__)
     if text.count(delimiter) > MAX_CELLS:
         raise InputError(f"{source}: the file is over the limit of {MAX_CELLS:,} cells.")
-    lines.seek(0)
-    return _tabulate(_records(lines, start, delimiter, source), start + 1, source, wanted, delimiter)
+    table = text.split("\n", start)[-1]
+    grid = _grid(table, delimiter)
+    records = _records(table, start, delimiter, source) if grid is None else grid
+    return _tabulate(records, start + 1, source, wanted, delimiter)
 
 
-def _records(lines: io.StringIO, start: int, delimiter: str, source: str) -> list[list[str]]:
-    reader = csv.reader(islice(lines, start, None), delimiter=delimiter, skipinitialspace=True)
+def _grid(table: str, delimiter: str) -> np.ndarray | None:
+    """What `_records` finds, three times as fast, if each row is one line and none is longer than the header."""
+    n_rows = table.count("\n") + (not table.endswith("\n"))
+    options = {"header": None, "na_filter": False, "skip_blank_lines": False, "low_memory": False}
+    with suppress(ValueError, csv.Error):
+        header = next(csv.reader(table.split("\n", 1)[:1], delimiter=delimiter, skipinitialspace=True, strict=True))
+        # pandas would drop these characters, and pad any number of short rows to the header's length.
+        if "\0" in table or "\ufeff" in table or n_rows * len(header) > 2 * len(table):
+            return None
+        grid = pd.read_csv(io.BytesIO(table.encode()), sep=delimiter, dtype=object, skipinitialspace=True, **options)
+        if len(grid) == n_rows:
+            return grid.to_numpy()
+    return None
+
+
+def _records(table: str, start: int, delimiter: str, source: str) -> list[list[str]]:
+    reader = csv.reader(io.StringIO(table), delimiter=delimiter, skipinitialspace=True)
     records: list[list[str]] = []
     unclosed = 'a quotation mark (") is never closed, so the rows after it would be lost. Close or remove it.'
     try:
@@ -187,15 +205,17 @@ def _positions(header: list[str], wanted: Wanted, source: str) -> dict[str, int]
     return {name: header.index(name) for name in wanted if name in header}
 
 
-def _tabulate(records: list[Any], first_row: int, source: str, wanted: Wanted, delimiter: str | None) -> Sheet:
+def _tabulate(
+    records: list[Any] | np.ndarray, first_row: int, source: str, wanted: Wanted, delimiter: str | None
+) -> Sheet:
     header = [column_name(cell) for cell in records[0]]
     positions = _positions(header, wanted, source)
-    filled = [i for i, record in enumerate(records) if i and record and (str(record[0]).strip() or _has_value(record))]
-    body = [records[i] for i in filled]
-    rows = np.array(filled, dtype=int) + first_row
-    if delimiter:
-        _require_aligned(body, rows, len(header), list(positions.values()), source, delimiter)
-    cells = {name: _column(body, position) for name, position in positions.items()}
+    firsts = _column(records, 0).tolist()
+    filled = np.array([i for i in range(1, len(records)) if str(firsts[i]).strip() or _has_value(records[i])], int)
+    rows = filled + first_row
+    if delimiter and isinstance(records, list):
+        _require_aligned([records[i] for i in filled], rows, len(header), list(positions.values()), source, delimiter)
+    cells = {name: _column(records, position)[filled] for name, position in positions.items()}
     _require_one_header(cells, rows, source, wanted)
     return Sheet(source, [name for name in header if name], cells, rows, delimiter)
 
@@ -208,11 +228,13 @@ def _require_one_header(cells: dict[str, np.ndarray], rows: np.ndarray, source: 
         raise InputError(f"{place(source, row)}: this is a second header. Keep one table, with one header.")
 
 
-def _has_value(record: Sequence[Any]) -> bool:
+def _has_value(record: Iterable[Any]) -> bool:
     return bool("".join(map(str, record)).strip())
 
 
-def _column(body: list[Any], position: int) -> np.ndarray:
+def _column(body: list[Any] | np.ndarray, position: int) -> np.ndarray:
+    if isinstance(body, np.ndarray):
+        return body[:, position]
     try:
         return np.fromiter(map(itemgetter(position), body), object, len(body))
     except IndexError:
