@@ -138,6 +138,18 @@ class Covariate:
         return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows] - 1)), shape=(len(table), len(self.levels) - 1))
 
 
+def read_covariates(named: list[tuple[str, Hashable]], tables: list[Table]) -> list[Covariate]:
+    columns = [column for _, column in named]
+    are_plain = all(table.plain_numbers(columns) is not None for table in tables)
+    return [Covariate(column, name) if are_plain else Covariate.read(column, name, tables) for name, column in named]
+
+
+def design_of(covariates: list[Covariate], table: Table) -> Design:
+    are_numeric = all(one.levels is None for one in covariates)
+    plain = table.plain_numbers([one.column for one in covariates]) if are_numeric else None
+    return side_by_side([one.matrix(table) for one in covariates]) if plain is None else plain
+
+
 def side_by_side(parts: list[Design]) -> Design:
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.hstack(parts)

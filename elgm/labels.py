@@ -26,6 +26,8 @@ def label_text(label: Hashable) -> str:
 
 def distinct(columns: list[pd.Series], loosely: bool = True) -> pd.Index:
     """The values that occur, in an order that does not depend on the rows'. The first column's types are kept."""
+    if all(_holds_integers(values) and len(values) for values in columns) and columns:
+        return pd.Index(np.sort(pd.unique(np.concatenate(columns))))
     found: list[Hashable] = []
     for values in columns:
         own = pd.Series(values.drop_duplicates().tolist(), dtype=object)
@@ -37,8 +39,14 @@ def distinct(columns: list[pd.Series], loosely: bool = True) -> pd.Index:
         return labels.sort_values(key=lambda index: index.map(repr))
 
 
+def _holds_integers(labels: pd.Index | pd.Series) -> bool:
+    return bool(labels.dtype == np.int64)
+
+
 def locate(levels: pd.Index, values: pd.Series, source: str = "the labels") -> Ints:
     """Each value's position among the levels, or -1. One with no equal takes the level that it stands for."""
+    if _holds_integers(levels) and _holds_integers(values) and levels.is_unique:
+        return levels.get_indexer(values).astype(np.int64, copy=False)
     codes, own = pd.factorize(values, use_na_sentinel=False)
     known, wanted = levels.tolist(), own.tolist()
     positions = {level: position for position, level in enumerate(known)}

@@ -64,11 +64,30 @@ class Table:
         if isinstance(values, pd.DataFrame):
             raise ValueError(f"X has {self.describe(name)} twice. Rename or drop one.")
         values = values if self.used is None else values[self.used]
-        refuse(values.isna().to_numpy(), values, self.describe(name), "is missing (NaN). Fill it in or drop the row")
+        refuse(
+            np.asarray(values.array.isna()), values, self.describe(name), "is missing (NaN). Fill it in or drop the row"
+        )
         return values
 
     def numbers(self, name: Hashable) -> Floats:
         return as_numbers(self.column(name), self.describe(name))
+
+    def plain_numbers(self, names: list[Hashable]) -> Floats | None:
+        """Several columns side by side, if all are there and hold finite floats. Otherwise read them one by one.
+
+        Where the frame came from one array, this copies nothing, while each column of it would be a pass over all.
+        """
+        columns = self.frame.columns
+        if (
+            self.used is not None
+            or not columns.is_unique
+            or not all(isinstance(n, str) and n in columns for n in names)
+        ):
+            return None
+        if not (block := self.frame[names]).dtypes.eq(np.float64).all():
+            return None
+        values = np.ascontiguousarray(block.to_numpy())  # BLAS would round another layout differently.
+        return values if np.isfinite(values.sum()) else None
 
 
 def as_numbers(values: pd.Series, source: str) -> Floats:

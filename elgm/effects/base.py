@@ -135,8 +135,9 @@ class Effect(Latent):
         return [*replicates, *self._level_axes(layout)]
 
     def _element_names(self, name: str, layout: Layout) -> list[str]:
-        labels = list(itertools.product(*([label_text(x) for x in axis] for _, axis in self._axes(layout))))
-        return [f"{part}[{','.join(label)}]" for part in self._part_names(name) for label in labels]
+        texts = (map(label_text, axis.tolist()) for _, axis in self._axes(layout))
+        labels = list(map(",".join, itertools.product(*texts)))
+        return [f"{part}[{label}]" for part in self._part_names(name) for label in labels]
 
     def _used(self, table: Table) -> tuple[Bools, Floats]:
         weight = np.ones(len(table)) if self.slope is None else numbers(table, self.slope)

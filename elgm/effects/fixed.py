@@ -7,7 +7,7 @@ import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 
-from elgm.covariates import Covariate, Design, coefficient_units, column_list, column_name, side_by_side
+from elgm.covariates import Covariate, Design, coefficient_units, column_list, column_name, design_of, read_covariates
 from elgm.effects.base import Latent
 from elgm.effects.layout import Layout
 from elgm.engine.arrays import Floats
@@ -121,13 +121,13 @@ class Linear(Fixed):
         self.name = name
 
     def _lay_out(self, tables: list[Table], unit: float) -> Layout:
-        covariates = [Covariate.read(column, name, tables) for name, column in self._named_columns(tables[0])]
+        covariates = read_covariates(self._named_columns(tables[0]), tables)
         names = [name for covariate in covariates for name in covariate.names]
         if not names:
             raise ValueError(f"{self!r} has no coefficient, as its categories have one level. Leave it out.")
         units: Floats | float = 1.0
         if self.prior is None and tables[0].family.edition > 1:
-            units = coefficient_units([side_by_side([one.matrix(table) for one in covariates]) for table in tables])
+            units = coefficient_units([design_of(covariates, table) for table in tables])
         return _Columns(pd.Index(names), unit=unit, units=units, covariates=covariates)
 
     def _named_columns(self, table: Table) -> list[tuple[str, Hashable]]:
@@ -148,4 +148,4 @@ class Linear(Fixed):
 
     def _design(self, layout: Layout, table: Table) -> Design:
         assert isinstance(layout, _Columns)
-        return side_by_side([covariate.matrix(table) for covariate in layout.covariates])
+        return design_of(layout.covariates, table)

@@ -33,6 +33,11 @@ def solve_lower(pattern: Pattern, factor: Floats, x: Floats, work: Floats) -> No
     for s in range(len(pattern.first) - 1):
         width, height = pattern.first[s + 1] - pattern.first[s], pattern.row_start[s + 1] - pattern.row_start[s]
         rows, a, j = at(pattern.row, pattern.row_start[s]), at(factor, pattern.start[s]), 0
+        if width == 1:  # Not worth packing.
+            p = x[rows[0]] = x[rows[0]] / a[0]
+            for i in range(1, height):
+                x[rows[i]] -= p * a[i]
+            continue
         for i in range(height):
             packed[i] = x[rows[i]]
         while j + 4 <= width:
@@ -60,6 +65,12 @@ def solve_transposed(pattern: Pattern, factor: Floats, x: Floats, work: Floats) 
     for s in range(len(pattern.first) - 2, -1, -1):
         j, height = pattern.first[s + 1] - pattern.first[s], pattern.row_start[s + 1] - pattern.row_start[s]
         rows, own = at(pattern.row, pattern.row_start[s]), at(x, pattern.first[s])
+        if j == 1:
+            a, p = at(factor, pattern.start[s]), own[0]
+            for i in range(1, height):
+                p -= a[i] * x[rows[i]]
+            own[0] = p / a[0]
+            continue
         for i in range(height):
             packed[i] = x[rows[i]]
         while j % 4:

@@ -19,8 +19,9 @@ class Dense:
     def __init__(self, inputs: slice, columns: Sequence[Floats], batches: Sequence[slice]) -> None:
         """`columns` holds matrices with a row for each of the table's."""
         self.inputs, self.width, self.batches = inputs, inputs.stop - inputs.start, []
+        memory = np.empty(self.width * batches[-1].stop)  # One large array gets large pages, which are quicker to fill.
         for rows in batches:
-            batch = np.empty((self.width, rows.stop - rows.start))
+            batch = memory[self.width * rows.start : self.width * rows.stop].reshape(self.width, -1)
             self.batches.append(np.concatenate([matrix[rows].T for matrix in columns], out=batch))
 
     def times(self, batch: int, values: Floats, out: Floats) -> None:

@@ -16,7 +16,7 @@ Linear = dict[Design | Shared, Column]
 
 # The work of a Hessian grows with the square of this, and for sparse parts that is not BLAS's work.
 _MOST_SLOTS = 24
-_VALUES_PER_BATCH, _BATCH_ROWS = 60_000, (1000, 12_000)
+_VALUES_PER_BATCH, _BATCH_ROWS = 240_000, (1000, 25_000)
 
 
 def total(array: Deferred) -> Rows:
