@@ -20,6 +20,7 @@ Evaluate = Callable[[pd.DataFrame, list[str]], Mapping[str, np.ndarray]]
 NEGLIGIBLE = 1e-100
 _ROUNDING = 1e-9
 _VALUES_PER_CHUNK = 4_000_000
+_VALUES_PER_PAGE = 512
 _LONGEST_CHUNK = 256  # So that a small country's draws are shared between threads too.
 _MOST_THREADS = 4  # Each holds a chunk.
 _LANES = 8  # elgm evaluates this many draws at once.
@@ -46,13 +47,19 @@ def chunks(n_items: int, values_per_item: int) -> Iterator[slice]:
 def evaluate_rows(
     evaluate: Evaluate, draws: pd.DataFrame, rows: Mapping[str, np.ndarray], n_threads: int = 1
 ) -> dict[str, np.ndarray]:
-    """Named expressions at some rows of their tables, each with the shape of its `rows` and a last axis of draws."""
+    """Named expressions at ascending rows of their tables, each with the shape of its `rows` and an axis of draws."""
     values = {name: np.empty((*own.shape, len(draws))) for name, own in rows.items()}
 
     def fill(chunk: slice) -> None:
         for name, found in evaluate(draws.iloc[chunk], list(rows)).items():
-            values[name][..., chunk] = found.T[rows[name]]
+            own = rows[name]
+            values[name][..., chunk] = found.T.reshape(*own.shape, -1) if own.size == found.shape[1] else found.T[own]
 
+    # Compiling in a thread would leave it memory that no other can use.
+    evaluate(draws.iloc[:_LANES], list(rows))
+    # Every chunk writes to every page, and threads that meet on a new page each wait for it to be cleared.
+    parts = [part for own in values.values() for part in np.array_split(own.reshape(-1), n_threads)]
+    in_threads(lambda part: part[::_VALUES_PER_PAGE].fill(0), parts, n_threads)
     in_threads(fill, chunks(len(draws), sum(own.max() + 1 for own in rows.values())), min(n_threads, _MOST_THREADS))
     return values
 

@@ -76,7 +76,7 @@ def main_figures(results: Results) -> Figures:
     ids, codes = pd.Index(areas["area_id"]), quarters(results.tables)
     chances = results.chances if len(results.chances) else results.exceedance
     if "calendar_quarter" not in chances:
-        chances = chances.assign(calendar_quarter=codes[1])
+        chances = chances.assign(calendar_quarter=pd.Categorical([codes[1]]).repeat(len(chances)))
     first_area = chances[chances["area_id"] == ids[0]]
     thresholds = {
         str(name): sorted(own.unique().tolist())
