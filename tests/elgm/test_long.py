@@ -64,6 +64,27 @@ def test_a_formula_in_columns_has_the_derivatives_of_its_scalar_nodes(name):
         assert_close(actual, expected)
 
 
+@pytest.mark.parametrize("widths", [(1, 2), (7, 5), (66, 65)])
+def test_two_dense_predictors_over_several_batches(widths):
+    rng, split = np.random.default_rng(7), widths[0]
+    left, right = (rng.normal(0, 0.3, (26_001, width)) for width in widths)
+    workspace = compiled(lambda z: anp.sum(anp.exp(left @ z[:split]) * anp.sin(right @ z[split:])), sum(widths), 0)
+    x, analysis = rng.normal(0, 0.3, sum(widths)), workspace.objective.analysis
+    u, v = left @ x[:split], right @ x[split:]
+    sine, cosine = np.exp(u) * np.sin(v), np.exp(u) * np.cos(v)
+
+    def hessian(in_left, mixed):
+        across = left.T * mixed @ right
+        return np.block([[left.T * in_left @ left, across], [across.T, right.T * -in_left @ right]])
+
+    assert_close(workspace.value(x, x[:0]), sine.sum())
+    assert_close(workspace.slope, np.append(sine @ left, cosine @ right))
+    assert_close(analysis.symmetric(workspace.hessian()).toarray(), hessian(sine, cosine))
+    seeds = np.cos(analysis.row + 2 * analysis.column)
+    change = hessian(sine * u + cosine * v, cosine * u - sine * v)
+    assert_close(workspace.half_log_determinant_slope(seeds) @ x, analysis.symmetric(seeds).multiply(change).sum() / 2)
+
+
 def test_a_long_table_adds_no_nodes_and_gives_least_squares():
     long, rng = table(50_000), np.random.default_rng(3)
     design = np.column_stack([np.ones(len(long)), long[["a", "b"]]])

@@ -9,11 +9,13 @@ import numpy as np
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.functions import apply_curvature, apply_function
 from elgm.engine.jit import lean_kernel
+from elgm.engine.rowwise.columns import Columns, predict, spread
 
-# Leaves: a number, a parameter that all rows share, a column of data, and a column that is given at each call.
-NUMBER, PARAMETER, DATA, GIVEN = range(4)
+# Leaves: a number, a parameter that all rows share, a column of data, a linear predictor, its slope along a direction,
+# and a column that is given at each call.
+NUMBER, PARAMETER, DATA, PREDICTOR, DIRECTION, GIVEN = range(6)
 # In a masked product, zero times anything is zero.
-_ADD, _MULTIPLY, _MASK, _POSITIVE, _FUNCTION, _CURVATURE, _STORE, _SUM = range(4, 12)
+_ADD, _MULTIPLY, _MASK, _POSITIVE, _FUNCTION, _CURVATURE, _STORE, _SPREAD, _SUM = range(6, 15)
 _TILE = 256
 
 
@@ -75,16 +77,16 @@ class Formula:
                     entries[k] = self.add(entries[k], self.multiply(self.multiply(upwards, slopes[a]), slopes[b]))
         return entries
 
-    def compile(self, columns: Sequence[int], sums: Sequence[int]) -> "Machine":
-        """A machine that gives these nodes in every row, and the sums of those."""
-        needed = {*columns, *sums}
+    def compile(self, stored: Sequence[int], slopes: Sequence[int] = (), sums: Sequence[int] = ()) -> "Machine":
+        """A machine that gives some nodes in every row, takes slopes in the predictors to the inputs, and sums some."""
+        needed = {*stored, *slopes, *sums}
         for number in range(max(needed, default=0), 0, -1):
             if number in needed and self._nodes[number].kind > GIVEN:
                 needed |= {self._nodes[number].left, self._nodes[number].right}
         builder = _Builder(list(self._numbers))
         for number in sorted(needed):
             builder.place(number, self._nodes[number])
-        return builder.finish(columns, sums)
+        return builder.finish(stored, slopes, sums)
 
     def _node(self, node: _Node) -> int:
         if node not in self._known:
@@ -115,19 +117,19 @@ class Machine(NamedTuple):
     instructions: Ints
     numbers: Floats  # For each register, what it starts with.
     parameters: Ints  # Rows (register, which parameter).
-    n_columns: int
+    n_stored: int
     n_sums: int
 
-    def registers(self, parameters: Floats) -> Floats:
-        start = self.numbers.copy()
-        start[self.parameters[:, 0]] = parameters[self.parameters[:, 1]]
-        return start[:, None].repeat(_TILE, axis=1)
+    def run(self, columns: Columns, rows: slice, inputs: Floats, given: Floats, totals: Floats) -> Floats:
+        """The stored nodes in some rows. `inputs` has a second row if there is a direction.
 
-    def run(self, registers: Floats, data: Floats, given: Floats, sums: Floats) -> Floats:
-        """The columns, for some rows whose data and given values are in columns too. `sums` is added to."""
-        columns = np.empty((self.n_columns, given.shape[1]))
-        _run(self.instructions, registers, data, given, columns, sums)
-        return columns
+        `totals` is added to: first the gradient in the inputs, and at its end the sums.
+        """
+        start = self.numbers.copy()
+        start[self.parameters[:, 0]] = inputs[0, self.parameters[:, 1]]
+        registers, stored = start[:, None].repeat(_TILE, axis=1), np.empty((self.n_stored, rows.stop - rows.start))
+        _run(self.instructions, registers, columns, rows.start, inputs, given, stored, totals)
+        return stored
 
 
 class _Builder:
@@ -148,17 +150,19 @@ class _Builder:
         self._start.append(self._numbers[node.left] if node.kind == NUMBER else 0.0)
         if node.kind == PARAMETER:
             self._parameters.append((target, node.left))
-        elif node.kind in (DATA, GIVEN):
+        elif DATA <= node.kind <= GIVEN:
             self._instructions.append((node.kind, target, target, target, node.left))
         elif node.kind != NUMBER:
             self._emit(node.kind, target, node)
 
-    def finish(self, columns: Sequence[int], sums: Sequence[int]) -> Machine:
-        for kind, nodes in ((_STORE, columns), (_SUM, sums)):
-            self._instructions += [(kind, at, at, at, k) for k, at in enumerate(self._register[n] for n in nodes)]
+    def finish(self, stored: Sequence[int], slopes: Sequence[int], sums: Sequence[int]) -> Machine:
+        for kind, nodes, first in ((_STORE, stored, 0), (_SPREAD, slopes, 0), (_SUM, sums, -len(sums))):
+            self._instructions += [
+                (kind, at, at, at, first + k) for k, at in enumerate(self._register[n] for n in nodes)
+            ]
         instructions = np.array(self._instructions, dtype=np.int64).reshape(-1, 5)
         parameters = np.array(self._parameters, dtype=np.int64).reshape(-1, 2)
-        return Machine(instructions, np.array(self._start), parameters, len(columns), len(sums))
+        return Machine(instructions, np.array(self._start), parameters, len(stored), len(sums))
 
     def _place_function(self, node: _Node, curved: bool) -> int:
         """The first of four registers, for the value and three derivatives."""
@@ -176,9 +180,18 @@ class _Builder:
 
 
 @lean_kernel
-def _run(instructions: Ints, registers: Floats, data: Floats, given: Floats, columns: Floats, sums: Floats) -> None:
-    for start in range(0, given.shape[1], _TILE):
-        size = min(_TILE, given.shape[1] - start)
+def _run(
+    instructions: Ints,
+    registers: Floats,
+    columns: Columns,
+    first: int,
+    inputs: Floats,
+    given: Floats,
+    stored: Floats,
+    totals: Floats,
+) -> None:
+    for start in range(0, stored.shape[1], _TILE):
+        size = min(_TILE, stored.shape[1] - start)
         for k in range(len(instructions)):
             kind, target, code = instructions[k, 0], instructions[k, 1], instructions[k, 4]
             out, left, right = (
@@ -208,9 +221,22 @@ def _run(instructions: Ints, registers: Floats, data: Floats, given: Floats, col
                 total = 0.0
                 for i in range(size):
                     total += left[i]
-                sums[code] += total
+                totals[code] += total
+            elif kind == _SPREAD:
+                spread(columns, code, left, first + start, totals)
+            elif kind == PREDICTOR or kind == DIRECTION:  # noqa: SIM109
+                for i in range(size):
+                    out[i] = 0.0
+                if kind - PREDICTOR < len(inputs):
+                    predict(columns, code, inputs[kind - PREDICTOR], first + start, left)
             else:
-                source = left if kind == _STORE else data[code][start:] if kind == DATA else given[code][start:]
-                out = columns[code][start:] if kind == _STORE else out
+                source = (
+                    columns.values[code][first + start :]
+                    if kind == DATA
+                    else given[code][start:]
+                    if kind == GIVEN
+                    else left
+                )
+                out = stored[code][start:] if kind == _STORE else out
                 for i in range(size):
                     out[i] = source[i]

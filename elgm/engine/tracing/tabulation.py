@@ -1,13 +1,14 @@
 """From a deferred array to the blocks that run its formula row by row."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 from scipy import sparse
 
-from elgm.engine.arrays import Floats, Index, Ints, as_index
+from elgm.engine.arrays import Floats, Index, Ints, as_index, pointers
 from elgm.engine.rowwise.blocks import RowSum, RowValues, Table
-from elgm.engine.rowwise.formula import DATA, GIVEN, PARAMETER, Formula
+from elgm.engine.rowwise.columns import Columns
+from elgm.engine.rowwise.formula import DATA, PARAMETER, PREDICTOR, Formula
 from elgm.engine.rowwise.parts import Dense, Part, Sparse
 from elgm.engine.tracing.deferred import Applied, Atom, Column, Deferred, Design, Multiplied, Shared
 from elgm.engine.tracing.rows import Rows, add_all
@@ -17,6 +18,8 @@ Linear = dict[Design | Shared, Column]
 # The work of a Hessian grows with the square of this, and for sparse parts that is not BLAS's work.
 _MOST_SLOTS = 24
 _VALUES_PER_BATCH, _BATCH_ROWS = 240_000, (1000, 25_000)
+# A design is stored by rows, and is turned to columns this many rows at a time, within the cache.
+_TRANSPOSED_ROWS = 1000
 
 
 def total(array: Deferred) -> Rows:
@@ -72,17 +75,12 @@ class _Reader:
         predictors, length = list(self._predictors.values()), len(self._array)
         dense = [atom.source for terms in predictors for atom in terms if isinstance(atom, Design) and _is_dense(atom)]
         size = int(np.clip(_VALUES_PER_BATCH // (1 + sum(len(source) for source in dense)), *_BATCH_ROWS))
-        size = size // 16 * 16 + 8  # Columns a power of two apart would compete for places in the cache.
         batches = [slice(start, min(start + size, length)) for start in range(0, length, size)]
-        nodes = [np.array(list(self._parameters), dtype=np.int64)]
-        parts = [self._parts(terms, batches, nodes) for terms in predictors]
+        gathered = _Gathered(length, np.array(list(self._parameters), dtype=np.int64), self._data)
+        parts = [self._parts(terms, gathered) for terms in predictors]
         moving = [k for k, terms in enumerate(predictors) if any(atom.moves for atom in terms)]
-        data = [
-            np.array([column[rows] for column in self._data]).reshape(-1, rows.stop - rows.start) for rows in batches
-        ]
-        return Table(self._formula, self._root, len(self._parameters), parts, moving, batches, data), np.concatenate(
-            nodes
-        )
+        table = Table(self._formula, self._root, len(self._parameters), parts, moving, gathered.columns(parts), batches)
+        return table, np.concatenate(gathered.nodes)
 
     def _read(self, array: Deferred) -> int:
         if array not in self._done:
@@ -126,11 +124,11 @@ class _Reader:
         key = frozenset((atom, w if isinstance(w, float) else (id(w),)) for atom, w in terms.items())
         self._predictors.setdefault(key, terms)
         return self._formula.multiply(
-            self._column(factor), self._formula.leaf(GIVEN, list(self._predictors).index(key))
+            self._column(factor), self._formula.leaf(PREDICTOR, list(self._predictors).index(key))
         )
 
-    def _parts(self, terms: Linear, batches: Sequence[slice], nodes: list[Ints]) -> list[Part]:
-        """One dense part, and a sparse one for each sparse design. Their inputs are appended to `nodes`."""
+    def _parts(self, terms: Linear, gathered: "_Gathered") -> list[Part]:
+        """One dense part, and a sparse one for each sparse design."""
         tape, length = self._array.tape, len(self._array)
         parts: list[Part] = []
         columns, dense_nodes = [], []
@@ -145,17 +143,42 @@ class _Reader:
             else:
                 index, weights = _slots(atom.matrix, length)
                 weights = weights if np.all(weight == 1.0) else weights * weight
-                inputs = _append(nodes, tape.variable_part(atom.source))
-                parts.append(
-                    Sparse(inputs, index, None if (weights == 1).all() else np.ascontiguousarray(weights), batches)
-                )
-        return [*parts, Dense(_append(nodes, np.concatenate(dense_nodes)), columns, batches)] if columns else parts
+                parts.append(gathered.sparse(tape.variable_part(atom.source), index, weights))
+        return [*parts, gathered.dense(np.concatenate(dense_nodes), columns)] if columns else parts
 
 
-def _append(nodes: list[Ints], more: Ints) -> slice:
-    start = sum(map(len, nodes))
-    nodes.append(more)
-    return slice(start, start + len(more))
+class _Gathered:
+    """A table's inputs and columns, as its parts are added."""
+
+    def __init__(self, length: int, parameters: Ints, data: list[Floats]) -> None:
+        self._length, self.nodes = length, [parameters]
+        self._values = [column[None] for column in data]
+        self._index = [np.zeros((0, length), dtype=np.uint32)]
+
+    def dense(self, nodes: Ints, matrices: list[Floats]) -> Dense:
+        return Dense(_append(self.nodes, [nodes]), _append(self._values, [matrix.T for matrix in matrices]))
+
+    def sparse(self, nodes: Ints, index: Index, weights: Floats) -> Sparse:
+        slots, own = _append(self._index, [index]), _append(self._values, [] if (weights == 1).all() else [weights])
+        return Sparse(_append(self.nodes, [nodes]), range(slots.start, slots.stop), range(own.start, own.stop))
+
+    def columns(self, predictors: list[list[Part]]) -> Columns:
+        # Columns a power of two apart would compete for places in the cache.
+        values = np.zeros((sum(map(len, self._values)), (self._length + 7) // 16 * 16 + 8))
+        for start in range(0, self._length if self._values else 0, _TRANSPOSED_ROWS):
+            rows = slice(start, min(start + _TRANSPOSED_ROWS, self._length))
+            np.concatenate([matrix[:, rows] for matrix in self._values], out=values[:, rows])
+        terms = [[term for part in parts for term in part.terms] for parts in predictors]
+        flat = np.array([term for own in terms for term in own], dtype=np.int64).reshape(-1, 4)
+        index = as_index(np.concatenate(self._index))
+        return Columns(values, index, pointers(np.array([len(own) for own in terms], dtype=np.int64)), flat)
+
+
+def _append(arrays: list[np.ndarray], more: list[np.ndarray]) -> slice:
+    """Returns their place along the first axis."""
+    start = sum(map(len, arrays))
+    arrays += more
+    return slice(start, sum(map(len, arrays)))
 
 
 def _is_dense(design: Design) -> bool:
