@@ -24,6 +24,10 @@ def label_text(label: Hashable) -> str:
     return f"{label:.15g}" if isinstance(label, float) else str(label)
 
 
+def label_texts(labels: pd.Index) -> list[str]:
+    return list(map(str if _holds_integers(labels) else label_text, labels.tolist()))
+
+
 def distinct(columns: list[pd.Series], loosely: bool = True) -> pd.Index:
     """The values that occur, in an order that does not depend on the rows'. The first column's types are kept."""
     if all(_holds_integers(values) and len(values) for values in columns) and columns:

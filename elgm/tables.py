@@ -23,6 +23,7 @@ Response: TypeAlias = pd.Series | pd.DataFrame | ArrayLike | None
 # Counts the changes to what a model makes of its data: default priors, categories and labels. A saved fit keeps its
 # own. In edition 1, priors ignored the covariates' units, Linear read only numbers, and labels matched only if equal.
 EDITION = 2
+_MANY_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,16 +74,14 @@ class Table:
         return as_numbers(self.column(name), self.describe(name))
 
     def plain_numbers(self, names: list[Hashable]) -> Floats | None:
-        """Several columns side by side, if all are there and hold finite floats. Otherwise read them one by one.
+        """Many columns side by side, if all are there and hold finite floats. Otherwise read them one by one.
 
         Where the frame came from one array, this copies nothing, while each column of it would be a pass over all.
         """
         columns = self.frame.columns
-        if (
-            self.used is not None
-            or not columns.is_unique
-            or not all(isinstance(n, str) and n in columns for n in names)
-        ):
+        if len(names) < _MANY_COLUMNS or self.used is not None or not columns.is_unique:
+            return None
+        if not all(isinstance(name, str) and name in columns for name in names):
             return None
         if not (block := self.frame[names]).dtypes.eq(np.float64).all():
             return None

@@ -17,7 +17,7 @@ from elgm.engine.arrays import Bools, Floats, Ints
 from elgm.engine.tracing.traced import Array
 from elgm.expressions import Expression
 from elgm.hyperparameters import Block, PriorOrNumber
-from elgm.labels import as_labels, distinct, label_text, locate, warn_of_near_misses
+from elgm.labels import as_labels, distinct, label_texts, locate, warn_of_near_misses
 from elgm.maths import normal_log_density
 from elgm.tables import Table, refuse
 
@@ -135,8 +135,7 @@ class Effect(Latent):
         return [*replicates, *self._level_axes(layout)]
 
     def _element_names(self, name: str, layout: Layout) -> list[str]:
-        texts = (map(label_text, axis.tolist()) for _, axis in self._axes(layout))
-        labels = list(map(",".join, itertools.product(*texts)))
+        labels = list(map(",".join, itertools.product(*(label_texts(axis) for _, axis in self._axes(layout)))))
         return [f"{part}[{label}]" for part in self._part_names(name) for label in labels]
 
     def _used(self, table: Table) -> tuple[Bools, Floats]:

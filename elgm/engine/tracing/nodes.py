@@ -11,6 +11,7 @@ from elgm.engine.blocks.base import Block
 from elgm.engine.blocks.maps import RunningSum
 from elgm.engine.functions import BLOCK, INPUT, RUNNING_SUM
 from elgm.engine.jit import lean_kernel, strict_kernel
+from elgm.engine.lanes import prefetch
 
 # The depth of a variable. Nodes of less depth read parameters alone, and stay fixed while the variables move.
 MOVING = 1 << 40
@@ -118,11 +119,16 @@ def _stir(state: np.uint64, word: int) -> np.uint64:
 
 
 @lean_kernel
+def _home(table: Ints, key: np.uint64) -> int:
+    return np.int64(key >> np.uint64(1)) & (len(table) - 1)  # type: ignore[return-value]
+
+
+@lean_kernel
 def _place(keys: Hashes, table: Ints, key: np.uint64) -> int:
-    place = np.int64(key >> np.uint64(1)) & (len(table) - 1)
+    place = _home(table, key)
     while table[place] >= 0 and keys[table[place]] != key:
         place = (place + 1) & (len(table) - 1)
-    return int(place)
+    return place
 
 
 @lean_kernel
@@ -153,9 +159,16 @@ def _record(
 ) -> int:
     """Nodes are known by a 64-bit digest, which does not depend on the order of their entries."""
     for i in range(len(found)):
-        key, depth, end = _stir(_stir(np.uint64(0), code), bits(power[i])), 0, pointers[size]
+        key = _stir(_stir(np.uint64(0), code), bits(power[i]))
         for e in range(pointer[i], pointer[i + 1]):
             key += _stir(_stir(_stir(np.uint64(1), source[e]), bits(scale[e])), bits(shift[e] + 0.0))
+        found[i] = key
+    for i in range(len(found)):
+        # A large table is far from the processor, so later nodes' places in it are fetched now.
+        prefetch(table, _home(table, np.uint64(found[min(i + 16, len(found) - 1)])))
+        prefetch(keys, table[_home(table, np.uint64(found[min(i + 8, len(found) - 1)]))])
+        key, depth, end = np.uint64(found[i]), 0, pointers[size]
+        for e in range(pointer[i], pointer[i + 1]):
             sources[end], scales[end], shifts[end] = source[e], scale[e], shift[e]
             depth, end = max(depth, depths[source[e]]), end + 1
         place = _place(keys, table, key)
