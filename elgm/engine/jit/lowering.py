@@ -5,7 +5,6 @@ from numba import types
 from numba.core import cgutils, lowering
 from numba.core.ir import Expr, Var
 from numba.core.typing import Signature
-from numba.np.arrayobj import load_item, store_item
 
 _ZERO = cgutils.intp_t(0)
 
@@ -14,6 +13,8 @@ class Lower(lowering.Lower):
     """Takes elements, rows and plain slices of contiguous arrays, where no reference is counted or bound checked."""
 
     def lower_getitem(self, resty: types.Type, expr: Expr, value: Var, index: Var, signature: Signature) -> ir.Value:
+        from numba.np.arrayobj import load_item  # It is slow to import, and only compiling needs it.
+
         kind, key = signature.args
         is_slice = key == types.slice2_type
         if not (self._is_plain(value) and (kind.ndim == 1 if is_slice else _integers(key))):
@@ -29,6 +30,8 @@ class Lower(lowering.Lower):
         return self.context.cast(self.builder, result, signature.return_type, resty)
 
     def lower_setitem(self, target_var: Var, index_var: Var, value_var: Var, signature: Signature) -> object:
+        from numba.np.arrayobj import store_item
+
         kind, key, item = signature.args
         if not (self._is_plain(target_var) and len(_integers(key)) == kind.ndim > 0):
             return super().lower_setitem(target_var, index_var, value_var, signature)
