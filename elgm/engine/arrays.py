@@ -14,6 +14,12 @@ def as_index(values: NDArray[np.generic]) -> Index:
     return np.ascontiguousarray(values, dtype=np.uint32)
 
 
+def for_kernel(values: NDArray[np.generic]) -> Floats:
+    """Contiguous and writable, as any other kind of array would compile the kernel again."""
+    array = np.ascontiguousarray(values, dtype=np.float64)
+    return array if array.flags.writeable else array.copy()
+
+
 def ranges(starts: Ints, counts: Ints) -> Ints:
     """The concatenation of `arange(start, start + count)` over the pairs."""
     ends = counts.cumsum()

@@ -4,6 +4,7 @@ An array for one point has one axis, and an array for `WIDTH` points has a secon
 through `cells` is written once, as if for numbers, and is compiled for either kind when that is first used.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -110,5 +111,5 @@ def zeros(size: int, lanes: bool) -> Floats:
     if not lanes:
         return np.zeros(size)
     memory = np.zeros(size * WIDTH + _CACHE_LINE // 8)
-    start = -memory.__array_interface__["data"][0] % _CACHE_LINE // 8
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _CACHE_LINE // 8
     return memory[start : start + size * WIDTH].reshape(size, WIDTH)

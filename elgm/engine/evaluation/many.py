@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from elgm.engine.arrays import Floats
+from elgm.engine.arrays import Floats, for_kernel
 from elgm.engine.evaluation.program import CHUNK, Program, State, new_state
 from elgm.engine.evaluation.sweeps import both_sweeps, read_outputs, seed, sweep_down, sweep_up
 from elgm.engine.jit import lean_kernel
@@ -38,14 +38,14 @@ def run_many(program: Program, points: Floats, memory: Memory | None = None) -> 
     """The outputs at each row of inputs. Each output's values are side by side in memory."""
     lanes, size = suits_lanes(program, len(points)), len(program.output_constant)
     out = np.empty((size, len(points)))
-    _run(program, (memory or Memory()).state(program, lanes, 0), _rows(points), zeros(size, lanes), out)
+    _run(program, (memory or Memory()).state(program, lanes, 0), for_kernel(points), zeros(size, lanes), out)
     return out.T
 
 
 def gradients_many(program: Program, state: State, points: Floats, size: int) -> tuple[Floats, Floats]:
     """The one output at each row of inputs, and its gradient in the first `size` of them."""
     values, gradients = np.empty(len(points)), np.empty((len(points), size))
-    _gradients(program, state, _rows(points), values, gradients)
+    _gradients(program, state, for_kernel(points), values, gradients)
     return values, gradients
 
 
@@ -61,10 +61,6 @@ def transposed_many(program: Program, seeds: Floats, size: int, memory: Memory) 
         sweep_down(program, state, False)
         result[start : start + width] = state.adjoint.reshape(-1, width)[:size, : len(rows)].T
     return result
-
-
-def _rows(points: Floats) -> Floats:
-    return np.require(points, np.float64, ["C", "W"])
 
 
 @lean_kernel

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from elgm.engine.arrays import Floats, Index, Ints, as_index, pointers, ranges
+from elgm.engine.arrays import Floats, Index, Ints, as_index, for_kernel, pointers, ranges
 from elgm.engine.lanes import zeros
 from elgm.engine.linalg import cholesky, cholmod, triangular
 from elgm.engine.linalg.ordering import best_order
@@ -120,12 +120,13 @@ class Factor:
         return sparse.csc_array((values, rows, pointers(counts)), shape=(len(counts), len(counts)))
 
     def _divide(self, rows: Floats, transposed: bool) -> Floats:
-        analysis, rows = self.analysis, np.require(rows, np.float64, ["C", "W"])
+        analysis, rows = self.analysis, for_kernel(rows)
         if rows.shape[1:] != (analysis.size,):
             raise ValueError(f"Expected rows of length {analysis.size}, not an array of shape {rows.shape}.")
         result, batch = np.empty(rows.shape), min(len(rows), _LARGEST_BATCH)
         if len(rows) <= _FEW_VECTORS or analysis.factor_size <= _CACHED_ENTRIES:
-            x, work = zeros(analysis.size, len(rows) > 1), zeros(analysis.tallest, len(rows) > 1)
+            memory = zeros(analysis.size + analysis.tallest, len(rows) > 1)
+            x, work = memory[: analysis.size], memory[analysis.size :]
             triangular.divide_rows(analysis.pattern, self.values, rows, result, x, work, transposed)
             return result
         x, work = np.empty(analysis.size * batch), np.empty(analysis.tallest * batch)
@@ -147,7 +148,7 @@ class Solver:
 
     def factorise(self, values: Floats) -> Factor | None:
         """The factor, or None unless the matrix is finite and positive definite."""
-        analysis, values = self.analysis, np.require(values, np.float64, ["C", "W"])
+        analysis, values = self.analysis, for_kernel(values)
         factor = np.empty(analysis.factor_size)
         if not cholesky.eliminate_panels(
             analysis.pattern, self._own_panels, values, factor, np.empty(analysis.work_size)
