@@ -111,5 +111,5 @@ def zeros(size: int, lanes: bool) -> Floats:
     if not lanes:
         return np.zeros(size)
     memory = np.zeros(size * WIDTH + _CACHE_LINE // 8)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _CACHE_LINE // 8
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE // 8
     return memory[start : start + size * WIDTH].reshape(size, WIDTH)
