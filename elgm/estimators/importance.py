@@ -1,16 +1,17 @@
 """Importance sampling over the hyperparameters."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from elgm.engine.arrays import Floats
 from elgm.estimators.base import Estimator
 from elgm.estimators.findings import Findings
 from elgm.estimators.mixture import MixtureEstimator
-from elgm.estimators.signs import bent_values, missed_tail
-from elgm.inference.importance.rounds import Rounds
+from elgm.estimators.signs import bent_values, is_bias_likely, large_mending, missed_tail
+from elgm.inference.importance.rounds import Importance, Rounds
+from elgm.inference.mending.bias import Bias
+from elgm.inference.mending.loop import Mending, mend
 from elgm.inference.parallel.runner import evaluation_seconds
 from elgm.inference.problem import Problem
 from elgm.inference.quadrature.grid import MOST_STORED_VALUES, integrate
@@ -22,10 +23,11 @@ from elgm.validation import Seed, check_count
 
 # The default numbers of nodes, and the seconds for an evaluation up to which each but the last serves.
 _NODES, _SECONDS_FOR_NODES = (384, 256, 128), (0.003, 0.05)
-# A hyperparameter's error, in sds, is mended between these. Beyond the second, one slope no longer describes it.
-_LEAST_MENDED, _MOST_MENDED = 0.2, 1.3
-# One slope describes the bias only over a short range. Mending is rough beyond these, in sds and on a log scale.
-_ROUGHLY_MENDED, _LONG_MOVE = 0.5, 0.15
+# A hyperparameter's error calls for mending beyond either pair, in sds and in its standard errors. One that seems small
+# can grow without bound in a tail.
+_MENDED = (0.2, 2.5), (0.12, 3.5)
+# In sds: a mending that needs no second check, and an error at which `Auto` would rather sample.
+_BARELY_MOVED, _TOO_BIASED = 0.3, 1.3
 
 
 class LaplaceImportance(MixtureEstimator):
@@ -42,8 +44,8 @@ class LaplaceImportance(MixtureEstimator):
     max_nodes : int, optional
         The most nodes, when they are poor. By default four times `n_nodes`.
     check : bool, default True
-        End the fit with `check()`. If that finds the hyperparameters biased by 0.2 to 1.3 sds, the nodes are reweighted
-        and checked again. If it still fails, the fit warns and `converged_` is False. A large reweighting only warns.
+        End the fit with `check()`, and measure and mend any bias in the hyperparameters, by reweighting the nodes. If
+        the check fails, the fit warns and `converged_` is False. A large reweighting only warns.
     model, correction, max_iter, tol, start, solver, n_jobs, random_state
         As for `EmpiricalBayes`.
     """
@@ -105,38 +107,59 @@ class LaplaceImportance(MixtureEstimator):
         return bool(self._check)
 
     def _fit_posterior(self, mode: Mode) -> tuple[Posterior, Findings]:
-        correction, size = bool(self.correction), mode.problem.n_hyper
-        rounds = Rounds(mode.runner, mode.optimum, correction, mode.seed) if size else None
-        plain = self._attempt(mode, rounds, np.zeros(size))
-        # A moderate bias in the hyperparameters is mended by aiming the nodes at the density that the check found.
-        sd = np.sqrt(np.diag(mode.optimum.covariance))
-        if _LEAST_MENDED < abs(mode.optimum.covariance @ plain.tilt / sd).max(initial=0.0) < _MOST_MENDED:
-            mended = self._attempt(mode, rounds, plain.tilt)
-            if not mended.findings.faults and mended.findings.higher is None:
-                mended.findings.doubts += _rough_mending(plain)
-                return mended.posterior, mended.findings
-        return plain.posterior, plain.findings
-
-    def _attempt(self, mode: Mode, rounds: Rounds | None, tilt: Floats) -> "_Attempt":
-        posterior, findings = self._place_nodes(mode, rounds, tilt)
-        if not self._check or findings.higher is not None:
-            return _Attempt(posterior, findings, 0.0 * tilt)
-        check, further = posterior.check_with_tilt(is_patient=self._is_patient)
-        findings.check, findings.verdict = check, f"{mode.optimum.verdict} {check.verdict}"
-        findings.diagnostics |= {"check_passed": check.passed, "reweighted": bool(tilt.any())}
-        findings.faults += [] if check.passed else [check.verdict]
-        findings.doubts += [] if tilt.any() or not check.passed else blind_spots(check)
-        findings.doubts += bent_values(posterior) if check.passed and not check.is_clear else []
-        return _Attempt(posterior, findings, further)
-
-    def _place_nodes(self, mode: Mode, rounds: Rounds | None, tilt: Floats) -> tuple[MixturePosterior, Findings]:
-        if rounds is None:
+        if not mode.problem.n_hyper:
             posterior, findings = self._mix(mode, *integrate(mode.runner, mode.optimum, np.zeros((0, 0)), []))
             findings.diagnostics |= {"ess": 1.0, "pareto_k": 0.0}
-            return posterior, findings
-        result = rounds.sample(*self._counts(mode.problem), tilt)
+            return posterior, self._checked(posterior, findings)
+        rounds, counts = Rounds(mode.runner, mode.optimum, bool(self.correction), mode.seed), self._counts(mode.problem)
+        nodes = rounds.explore(*counts)
+        # Where a bias is likely, it is measured before most of the nodes are spent. Elsewhere the check calls for that.
+        if self._check and mode.problem.n_latent and is_bias_likely(mode, nodes):
+            return self._mended(mode, rounds, mend(rounds, nodes, *counts), None)
+        nodes = rounds.sample(*counts, Bias())
+        posterior, findings = self._weigh(mode, rounds, nodes, Bias())
+        check = self._checked(posterior, findings).check
+        if check is not None and self._calls_for_mending(check) and (mending := mend(rounds, nodes, *counts)).bias:
+            return self._mended(mode, rounds, mending, check)
+        return posterior, findings
+
+    def _calls_for_mending(self, check: Check) -> bool:
+        if check.errors.empty:
+            return False
+        hyper = check.errors[check.errors["kind"] == "hyper"]
+        size, noise = hyper["mean_error"].abs(), hyper["mean_se"]
+        is_biased = hyper["failed"].any() or any(((size > least) & (size > n * noise)).any() for least, n in _MENDED)
+        return bool(is_biased and (self._is_patient or size.max() < _TOO_BIASED))
+
+    def _mended(self, mode: Mode, rounds: Rounds, mending: Mending, check: Check | None) -> tuple[Posterior, Findings]:
+        """`check` is that of the fit before, if it had one."""
+        nodes = rounds.sample(*self._counts(mode.problem), mending.bias)
+        posterior, findings = self._weigh(mode, rounds, nodes, mending.bias)
+        if mending.is_settled:
+            findings.doubts += large_mending(mode.problem, mending)
+        else:
+            findings.faults.append(
+                f"The Laplace approximation is biased by over {mending.sizes.max():.1f} posterior sds in "
+                f"{mode.problem.hyper_names[mending.sizes.argmax()]}, and reweighting did not reach the end of that. "
+                "Use Auto or NUTS."
+            )
+        still_holds = check is not None and check.passed and mending.sizes.max() < _BARELY_MOVED
+        return posterior, self._checked(posterior, findings, check if still_holds else None)
+
+    def _checked(self, posterior: MixturePosterior, findings: Findings, known: Check | None = None) -> Findings:
+        if self._check and findings.higher is None:
+            check = posterior.check(is_patient=self._is_patient) if known is None else known
+            is_mended = bool(np.any(posterior.mixture.tilt))
+            findings.check, findings.verdict = check, f"{posterior.optimum.verdict} {check.verdict}"
+            findings.diagnostics |= {"check_passed": check.passed, "reweighted": is_mended}
+            findings.faults += [] if check.passed else [check.verdict]
+            findings.doubts += [] if is_mended or not check.passed else blind_spots(check)
+            findings.doubts += bent_values(posterior) if check.passed and not check.is_clear else []
+        return findings
+
+    def _weigh(self, mode: Mode, rounds: Rounds, result: Importance, bias: Bias) -> tuple[MixturePosterior, Findings]:
         posterior, findings = self._mix(mode, result.nodes, result.log_weight, result.moments)
-        posterior.hyper_tables, posterior.mixture.tilt = result.marginals, tilt
+        posterior.hyper_tables, posterior.mixture.tilt = rounds.marginals(result), bias.slope(result.nodes.theta)
         findings.diagnostics |= {"ess": result.ess, "pareto_k": result.pareto_k, "n_rounds": result.n_rounds}
         if not result.reliable:
             findings.faults.append(
@@ -146,27 +169,6 @@ class LaplaceImportance(MixtureEstimator):
         else:
             findings.doubts += missed_tail(mode.problem.n_hyper, result.pareto_k)
         return posterior, findings
-
-
-def _rough_mending(plain: "_Attempt") -> list[str]:
-    problem, mixture, check = plain.posterior.problem, plain.posterior.mixture, plain.findings.check
-    assert check is not None
-    bias = abs(check.errors.loc[check.errors["kind"] == "hyper", "mean_error"][problem.hyper_names].to_numpy())
-    sd = np.sqrt(mixture.weight @ (mixture.theta - mixture.weight @ mixture.theta) ** 2)
-    rough = np.where((bias * sd > _LONG_MOVE) | problem.has_units, bias, 0.0)
-    if rough.max() < _ROUGHLY_MENDED:
-        return []
-    return [
-        f"The Laplace approximation was biased by about {rough.max():.1f} posterior sds in "
-        f"{problem.hyper_names[rough.argmax()]}, and the nodes were reweighted to mend that. Such a bias grows in the "
-        "tails, where the check sees least, so half of it may remain, there or elsewhere. If it matters, use NUTS."
-    ]
-
-
-class _Attempt(NamedTuple):
-    posterior: MixturePosterior
-    findings: Findings
-    tilt: Floats  # What its check would add.
 
 
 class _Switch(int):

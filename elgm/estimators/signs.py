@@ -1,10 +1,17 @@
 """Signs of a poor Laplace approximation that cost next to nothing."""
 
 import numpy as np
+from scipy import special
 
 from elgm.effects.base import IID
 from elgm.effects.fixed import Fixed
+from elgm.engine.arrays import Floats
+from elgm.inference.importance.rounds import Importance
 from elgm.inference.laplace.correction import Moments, mode_moves
+from elgm.inference.laplace.profiles import is_costly
+from elgm.inference.mending.loop import Mending
+from elgm.inference.problem import Problem
+from elgm.model.binding import Binding
 from elgm.posterior.base import Mode
 from elgm.posterior.mixture import MixturePosterior
 
@@ -15,6 +22,8 @@ _SKEWED_BLOCK = 0.2
 # There the error was over a fifth of an sd where the root of the size, over the rows for each value, passed this.
 _FEW_ROWS_EACH = 6.0
 _FEWEST_VALUES = 20
+# A mending is large beyond both of these, in sds and on a log scale.
+_MUCH_MENDED, _LONG_MOVE = 0.5, 0.15
 _TIED, _STEP = 2.0, 1e-3
 # In trials on summed counts, a value whose correction passed this many sds was off by as much, and the others were not.
 _BENT = 0.5
@@ -33,9 +42,26 @@ def limited_corrections(mode: Mode, moments: list[Moments]) -> tuple[int, list[s
     return len(limited), [note] if limited else []
 
 
-def skewed_blocks(mode: Mode, latent_mode: np.ndarray, moments: Moments) -> list[str]:
-    """Many values that each rest on little data bias the scale that they share."""
-    squares, binding, names = (moments.mean - latent_mode) ** 2 / moments.variance, mode.binding, []
+def skewed_blocks(mode: Mode, latent_mode: Floats, moments: Moments) -> list[str]:
+    names = _skewed(mode.binding, (moments.mean - latent_mode) ** 2 / moments.variance)
+    note = (
+        f"Many values of {', '.join(names)} rest on little data and are skewed, so the Laplace approximation may be "
+        "biased, above all in their scale. LaplaceImportance or check() measures that, and Auto mends it."
+    )
+    return [note] if names else []
+
+
+def is_bias_likely(mode: Mode, nodes: Importance) -> bool:
+    """A bias in sds grows as the root of a block's size, so a very large model is likely to show one."""
+    known, weight = list(nodes.moments), special.softmax(nodes.log_weight)
+    modes = mode.problem.to_latent(nodes.nodes.mode[known])
+    squares = [(own.mean - at) ** 2 / own.variance for own, at in zip(nodes.moments.values(), modes, strict=True)]
+    return is_costly(mode.problem) or bool(_skewed(mode.binding, weight[known] @ np.array(squares)))
+
+
+def _skewed(binding: Binding, squares: Floats) -> list[str]:
+    """The blocks whose many values each rest on little data, which biases the scale that they share."""
+    names = []
     coupled = [y for name, y in binding.responses.items() if not binding.structure.likelihoods[name]._independent]
     coupled_rows = sum(map(len, coupled)) or np.inf
     for name, place in binding.slices.items():
@@ -44,11 +70,7 @@ def skewed_blocks(mode: Mode, latent_mode: np.ndarray, moments: Moments) -> list
         is_skewed |= isinstance(binding.structure.effects[name], IID) and size**1.5 > _FEW_ROWS_EACH * coupled_rows
         if is_scaled and size >= _FEWEST_VALUES and is_skewed:
             names.append(name)
-    note = (
-        f"Many values of {', '.join(names)} rest on little data and are skewed, so the Laplace approximation may be "
-        "biased, above all in their scale. LaplaceImportance or check() measures that, and Auto mends it."
-    )
-    return [note] if names else []
+    return names
 
 
 def tied_coefficients(mode: Mode, moments: Moments) -> list[str]:
@@ -95,3 +117,15 @@ def missed_tail(n_hyper: int, pareto_k: float) -> list[str]:
         "may be too small. If it matters, use Auto or NUTS."
     )
     return [note] if n_hyper in _FEW_HYPERPARAMETERS and pareto_k > _MISSED_TAIL else []
+
+
+def large_mending(problem: Problem, mending: Mending) -> list[str]:
+    """A model that needs one is far from Gaussian."""
+    sizes = np.where((abs(mending.moves) > _LONG_MOVE) | problem.has_units, mending.sizes, 0.0)
+    if not sizes.max() > _MUCH_MENDED:
+        return []
+    return [
+        f"The Laplace approximation was biased by about {sizes.max():.1f} posterior sds in "
+        f"{problem.hyper_names[sizes.argmax()]}, and the nodes were reweighted to mend that. In such a model a few "
+        "skewed values can still be off by half an sd, in tails where the check sees least. If it matters, use NUTS."
+    ]

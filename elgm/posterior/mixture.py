@@ -31,24 +31,16 @@ class MixturePosterior(Posterior):
             self.hyper_tables = hyper_marginals(self.runner, self.optimum)
         return self.hyper_tables
 
-    def check(self, random_state: Seed = None) -> Check:
+    def check(self, random_state: Seed = None, is_patient: bool = True) -> Check:
         """Test the Gaussians, and the nodes' weights, against the exact density."""
-        return self.check_with_tilt(random_state)[0]
-
-    def check_with_tilt(self, random_state: Seed = None, is_patient: bool = True) -> tuple[Check, Floats]:
-        """Also what to add to the log density's slope in theta, to mend the errors that are sure."""
         if not self.problem.n_latent:
-            verdict = "With no latent field, the fit rests on no Laplace approximation."
-            return Check(True, verdict), np.zeros(self.problem.n_hyper)
-        # Tilted weights are tested by other chains than those that they came from.
-        seed = self.seed if random_state is None else as_seed(random_state)
-        seeds = [seed, len(self.mixture.weight), int(np.any(self.mixture.tilt))]
+            return Check(True, "With no latent field, the fit rests on no Laplace approximation.")
+        seed, is_tilted = self.seed if random_state is None else as_seed(random_state), bool(np.any(self.mixture.tilt))
+        seeds = [seed, len(self.mixture.weight), int(is_tilted)]
         with one_blas_thread(), np.errstate(all="ignore"):
             program, names = fitted_means(self.binding)
-            errors = find_errors(
-                self.runner, self.mixture, self.optimum, program, seeds, is_patient and not np.any(self.mixture.tilt)
-            )
-        return describe(errors, self.problem.latent_names, names, self.problem.hyper_names), errors.tilt
+            errors = find_errors(self.runner, self.mixture, self.optimum, program, seeds, is_patient and not is_tilted)
+        return describe(errors, self.problem.latent_names, names, self.problem.hyper_names)
 
     def _draw(self, n_draws: int, seed: int, averaged: bool) -> Floats:
         return self.mixture.sample(self.runner, n_draws, seed, balanced=averaged)

@@ -79,7 +79,7 @@ def _describe_nodes(posterior: MixturePosterior) -> Record:
         **_describe_modes(problem, mixture.mode),
         "weight": mixture.weight,
         "correction": mixture.correction,
-        "tilt": np.broadcast_to(mixture.tilt, problem.n_hyper).copy(),
+        "tilt": np.array(mixture.tilt) if np.any(mixture.tilt) else np.zeros(problem.n_hyper),
         "marginals": posterior.hyper_tables,
         "moments": {
             "node": list(known),
@@ -100,7 +100,7 @@ def _restore_nodes(mode: Mode, record: Record) -> MixturePosterior:
         mode=_restore_modes(problem, record, count),
         weight=shaped(record["weight"], count),
         correction=record["correction"],
-        tilt=shaped(record.get("tilt", np.zeros(problem.n_hyper)), problem.n_hyper),
+        tilt=np.broadcast_to(np.asarray(record.get("tilt", 0.0), dtype=np.float64), (count, problem.n_hyper)),
     )
     means, variances = (shaped(known[key], len(known["node"]), problem.n_latent) for key in ("mean", "variance"))
     n_ridges = _n_ridges(problem, mixture)

@@ -13,6 +13,7 @@ import elgm
 from elgm import IID, Auto, Binomial, EmpiricalBayes, HalfNormal, Intercept, LaplaceImportance, Model, Poisson
 from elgm.inference.curves import Curve
 from elgm.inference.importance.rounds import _marginals
+from elgm.inference.mending.bias import fit_bias
 from elgm.marginals import Marginal
 from tests.benchmarks import cox, sbc_models
 from tests.benchmarks.sbc import simulate
@@ -46,18 +47,50 @@ def error_of(fit, X, y):
 def test_the_estimated_error_is_the_true_one(count, trials, sigma):
     X, y = clusters(count, trials, sigma)
     with warnings.catch_warnings(action="ignore"):
-        fit = LaplaceImportance(CLUSTERS, random_state=0).fit(X, y)
+        fit = LaplaceImportance(CLUSTERS, check=False, random_state=0).fit(X, y)
         check, error = fit.check(), error_of(fit, X, y)
     assert check.errors.loc["group.log_sigma", "mean_error"] == pytest.approx(error, abs=0.05, rel=0.2)
-    assert fit.converged_ == check.passed == bool(check) == fit.diagnostics_["check_passed"]
-    assert not fit.converged_ or abs(error) < 0.25
+    assert check.passed == bool(check) and (not check.passed or abs(error) < 0.25)
+
+
+@pytest.mark.parametrize(("count", "trials", "least"), [(300, 2, 1.5), (1500, 2, 3.5), (100, 1, 1.0)])
+def test_a_bias_of_several_sds_is_mended(count, trials, least):
+    X, y = clusters(count, trials, 1.8)
+    assert error_of(LaplaceImportance(CLUSTERS, 128, check=False, random_state=0).fit(X, y), X, y) < -least
+    with pytest.warns(ConvergenceWarning, match="reweighted to mend"):
+        fit = LaplaceImportance(CLUSTERS, random_state=0).fit(X, y)
+    sd = fit.summary(scale="unconstrained").loc["group.log_sigma", "sd"]
+    assert abs(error_of(fit, X, y)) < 0.2 and sd == pytest.approx(exact_log_sigma(X, y)[1], rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_bias_that_grows_beyond_the_nodes_is_not_silent(seed):
+    """Single trials say nothing of the scale, but the approximation rules out the prior's upper half."""
+    X, y = clusters(500, 1, 2.0)
+    with pytest.warns(ConvergenceWarning, match="biased by (about|over) [12]"):
+        fit = LaplaceImportance(CLUSTERS, 128, random_state=seed).fit(X, y)
+    assert abs(error_of(fit, X, y)) < 0.8
+
+
+def test_a_bias_follows_its_curve_and_ignores_noise():
+    rng = np.random.default_rng(0)
+    theta, control = rng.standard_normal((2, 400, 2))
+    error = np.column_stack([np.exp(theta[:, 0]), np.zeros(400)]) + 5 * control + 0.3 * rng.standard_normal((400, 2))
+    bias = fit_bias(theta, np.stack([error, control, error**2, error * control, control**2], axis=1))
+    points = np.column_stack([np.linspace(-1.5, 1.5, 7), np.zeros(7)])
+    assert list(bias.curves) == [0]
+    np.testing.assert_allclose(bias.slope(points)[:, 0], np.exp(points[:, 0]), rtol=0.2, atol=0.15)
+    far, step = 4 * points, np.array([1e-4, 0.0])
+    np.testing.assert_allclose(
+        (bias(far + step) - bias(far - step)) / 2e-4, bias.slope(far)[:, 0], rtol=0.03, atol=0.01
+    )
 
 
 def test_a_large_mending_warns_and_auto_samples_instead():
     X, y = clusters(80, 2, 3.0)
-    with pytest.warns(ConvergenceWarning, match="group.log_sigma, and the nodes were reweighted.*half of it may"):
+    with pytest.warns(ConvergenceWarning, match="group.log_sigma, and the nodes were reweighted.*can still be off"):
         fit = LaplaceImportance(CLUSTERS, random_state=0).fit(X, y)
-    assert fit.converged_ and abs(error_of(fit, X, y)) < 0.25
+    assert fit.converged_ and abs(error_of(fit, X, y)) < 0.08
     exact = Auto(CLUSTERS, 2000, random_state=0).fit(X, y)
     assert exact.method_ == "nuts" and not exact.warnings_ and abs(error_of(exact, X, y)) < 0.1
 
@@ -96,9 +129,10 @@ def test_a_moderate_bias_is_mended(tmp_path):
 
 
 def test_a_failure_warns_with_the_parameter_and_the_remedy():
+    with warnings.catch_warnings(action="ignore"):
+        fit = LaplaceImportance(CLUSTERS, check=False, random_state=0).fit(*clusters(300, 2, 1.8))
     with pytest.warns(ConvergenceWarning, match=r"group.log_sigma is about 1\.\d posterior sds too low.*Auto or NUTS"):
-        fit = LaplaceImportance(CLUSTERS, random_state=0).fit(*clusters(300, 2, 1.8))
-    assert not fit.converged_ and "failed its check" in fit.verdict_
+        assert not fit.check()
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -118,7 +152,8 @@ def test_an_exact_approximation_has_no_error():
 def test_a_fitted_mean_that_explodes_fails():
     with pytest.warns(ConvergenceWarning) as caught:
         fit = LaplaceImportance(LATE, random_state=0).fit(*LATE_DATA)
-    assert not fit.converged_ and any("fitted mean of poisson in row 20" in str(one.message) for one in caught)
+    assert not fit.converged_ and not fit.diagnostics_["check_passed"] and "failed its check" in fit.verdict_
+    assert any("fitted mean of poisson in row 20" in str(one.message) for one in caught)
 
 
 def test_an_uncorrected_total_fails_where_the_corrected_one_passes():
@@ -130,17 +165,15 @@ def test_an_uncorrected_total_fails_where_the_corrected_one_passes():
 
 
 def test_check_is_an_argument_and_a_method():
-    X, y = clusters(300, 2, 1.8)
+    model, (X, y) = LATE, LATE_DATA
     with warnings.catch_warnings(action="ignore"):
-        checked, unchecked = (
-            LaplaceImportance(CLUSTERS, 64, check=on, random_state=0).fit(X, y) for on in (True, False)
-        )
+        checked, unchecked = (LaplaceImportance(model, 64, check=on, random_state=0).fit(X, y) for on in (True, False))
         assert str(unchecked.check()) == checked.verdict_
     pd.testing.assert_frame_equal(checked.sample(20), unchecked.sample(20))
     assert checked.check and not unchecked.check and unchecked.converged_
     assert clone(unchecked).get_params()["check"] is False and unchecked.set_params(check=True).check
     with pytest.raises(ValueError, match="check must be True or False"):
-        LaplaceImportance(CLUSTERS, check="yes").fit(X, y)
+        LaplaceImportance(model, check="yes").fit(X, y)
 
 
 def test_the_check_does_not_depend_on_the_workers():

@@ -43,7 +43,6 @@ class Errors:
     n_hyper: int
     n_walkers: int
     n_draws: int
-    tilt: Floats  # What to add to the log density's slope in theta, to mend the errors that are sure.
     groups: list[Group]
 
     def exceed(self, limits: Floats, chance: float) -> Bools:
@@ -65,7 +64,6 @@ class Spread:
     sd: Floats
     skewness: Floats
     correlation: Floats
-    tilt: Floats | float
     sensitivity: Floats  # A row for each hyperparameter, of which it is the effect of one sd.
 
 
@@ -78,29 +76,29 @@ def measure_spread(laplace: Laplace, mixture: Mixture, optimum: Optimum, quantit
     steps = _STEP * np.vstack([np.zeros(len(sd)), np.diag(sd)])
     modes, theta = optimum.mode + mode_moves(laplace, optimum, steps), optimum.theta + steps
     values = quantities(laplace.problem.to_latent(modes), theta)
-    return Spread(mean, sd, varied * third / sd**3, correlation, mixture.tilt, (values[1:] - values[0]) / _STEP)
+    return Spread(mean, sd, varied * third / sd**3, correlation, (values[1:] - values[0]) / _STEP)
 
 
 def estimate(walks: list[Walk], spread: Spread, length: int) -> Errors:
     """From two walks, at different nodes."""
-    errors, slope = _replicates(walks, spread)
+    errors = _replicates(walks, spread)
     count = sum(len(walk.theta) for walk in walks)
-    tilt = slope[0] * _sureness(slope[: 1 + count]) / spread.sd
     # What shows at one or two nodes alone says little about the whole posterior.
     noise = np.maximum(_jackknife(errors[1 : 1 + count]), _NODE_SHARE * _jackknife(errors[1 + count :]))
-    halves = [_replicates([walk], spread)[0][: 1 + len(walk.theta)] for walk in walks]
-    return Errors(errors[0], noise, len(spread.sd), count, count * length, tilt, _groups(halves, len(spread.sd)))
+    halves = [_replicates([walk], spread)[: 1 + len(walk.theta)] for walk in walks]
+    return Errors(errors[0], noise, len(spread.sd), count, count * length, _groups(halves, len(spread.sd)))
 
 
-def _replicates(walks: list[Walk], spread: Spread) -> tuple[Floats, Floats]:
-    """The errors, and the slope in theta: from all the walkers, then without each, and then without each node."""
-    theta, exact, drawn, slopes = (
-        np.concatenate([getattr(walk, name) for walk in walks]) for name in ("theta", "exact", "drawn", "slopes")
+def _replicates(walks: list[Walk], spread: Spread) -> Floats:
+    """The errors from all the walkers, then without each, and then without each node."""
+    theta, exact, drawn, slopes, tilt = (
+        np.concatenate([getattr(walk, name) for walk in walks])
+        for name in ("theta", "exact", "drawn", "slopes", "tilt")
     )
     count = len(theta)
     kept = np.vstack([np.ones(count), 1 - np.eye(count), 1 - np.eye(count // WALKERS_A_NODE).repeat(WALKERS_A_NODE, 1)])
     weights = kept / kept.sum(axis=1, keepdims=True)
-    in_theta, slope = _hyper_errors(weights, theta, slopes, spread)
+    in_theta = _hyper_errors(weights, theta, slopes, tilt, spread)
     (true_mean, true_sd, true_skew), (mean, sd, skew) = _moments(weights, exact), _moments(weights, drawn)
     # Where theta is surely wrong, so is all that follows from it.
     mean = mean + (in_theta[:, MEAN] * _sureness(in_theta[: 1 + count, MEAN])) @ spread.sensitivity
@@ -108,7 +106,7 @@ def _replicates(walks: list[Walk], spread: Spread) -> tuple[Floats, Floats]:
     # A quantity that never varies has no error. One that overflows in the fit's draws has the largest.
     is_fixed = ~(np.maximum(sd, true_sd)[0] > 1e-9 * abs(true_mean[0])) & np.isfinite(sd[0])
     others = np.where(is_fixed, 0.0, np.nan_to_num(others, nan=np.inf))
-    return np.clip(np.concatenate([others, in_theta], axis=2), -_LARGEST, _LARGEST), slope
+    return np.clip(np.concatenate([others, in_theta], axis=2), -_LARGEST, _LARGEST)
 
 
 def _groups(halves: list[Floats], n_hyper: int) -> list[Group]:
@@ -140,23 +138,26 @@ def _moments(weights: Floats, powers: Floats) -> tuple[Floats, Floats, Floats]:
     return first, sd, (third - 3 * first * second + 2 * first**3) / sd**3
 
 
-def _hyper_errors(weights: Floats, theta: Floats, slopes: Floats, spread: Spread) -> tuple[Floats, Floats]:
+def _hyper_errors(weights: Floats, theta: Floats, slopes: Floats, tilt: Floats, spread: Spread) -> Floats:
     """If the true log density is the fit's plus e, a mean moves by its covariance with e, to first order.
 
     Stein's identity turns that into a mean of e's slope, weighted by a kernel that is linear for a skewed density.
-    That weighted slope, for one sd of each hyperparameter, is returned too.
     """
-    error, control = slopes[:, 0], slopes[:, 1]
-    by_node = slopes.reshape(len(slopes) // WALKERS_A_NODE, WALKERS_A_NODE, *slopes.shape[1:]).mean(axis=1)
-    e, c, ee, ec, cc = np.repeat(by_node, WALKERS_A_NODE, axis=0).transpose(1, 0, 2)
-    coefficient = (ec - e * c) / np.maximum(cc - c**2, 1e-300)
-    # The error is smooth in theta, so a node that is far noisier than the rest can be left to them.
-    variance = np.maximum(ee - e**2 - coefficient * (ec - e * c), 0.0)
+    error, variance = _controlled(slopes)
+    # What is left of the error is smooth in theta, so a node that is far noisier than the rest can be left to them.
     trust = 1 / (1 + variance / np.maximum(3 * np.quantile(variance, 0.75, axis=0), 1e-300))
-    error = (error - coefficient * control) * trust / trust.mean(axis=0) - spread.tilt
+    error = (error - tilt) * trust / trust.mean(axis=0)
     z = (theta - spread.mean) / spread.sd
     slope = error * spread.sd * np.maximum(1 + 0.5 * spread.skewness * z, 0.1)
     pull = slope @ spread.correlation
     shift = weights @ pull
     widening = 0.5 * (weights @ (z * pull) - (weights @ z) * shift)
-    return -np.stack([shift, widening, np.zeros_like(shift)], axis=1), weights @ slope
+    return -np.stack([shift, widening, np.zeros_like(shift)], axis=1)
+
+
+def _controlled(slopes: Floats) -> tuple[Floats, Floats]:
+    """Each walker's error in the slope, less what its control explains, and the variance of one draw at its node."""
+    by_node = slopes.reshape(len(slopes) // WALKERS_A_NODE, WALKERS_A_NODE, *slopes.shape[1:]).mean(axis=1)
+    e, c, ee, ec, cc = np.repeat(by_node, WALKERS_A_NODE, axis=0).transpose(1, 0, 2)
+    coefficient = (ec - e * c) / np.maximum(cc - c**2, 1e-300)
+    return slopes[:, 0] - coefficient * slopes[:, 1], np.maximum(ee - e**2 - coefficient * (ec - e * c), 0.0)

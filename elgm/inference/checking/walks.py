@@ -11,13 +11,13 @@ import numpy as np
 from elgm.engine.arrays import Floats
 from elgm.engine.evaluation.many import run_many
 from elgm.engine.evaluation.program import Program
+from elgm.inference.checking.slopes import Slopes
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.drawing import Gaussian, Node, draw, restore, start_walkers
 from elgm.inference.laplace.hamiltonian import Pace, Walkers
 
 WALKERS_A_NODE = 4
-_ACCEPTANCE, _MOST_STEPS = 0.8, 48
-_DIFFERENCE = 3e-3  # As a share of a walker's distance from the mode.
+ACCEPTANCE, MOST_STEPS = 0.8, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,7 @@ class Walk:
     exact: Floats  # The first three powers of the quantities, along the second axis.
     drawn: Floats
     slopes: Floats  # Of e, c, ee, ec and cc: e is the error in the log density's slope in theta, and c a control.
+    tilt: Floats  # The part of e that the node's weight allows for.
     n_steps: int
 
 
@@ -47,11 +48,11 @@ def walk(
 ) -> Walk:
     """`pace` is that of the fit's own draws."""
     problem, rng = laplace.problem, np.random.default_rng(seed)
-    gaussians = list(restore(laplace, nodes))
+    gaussians = list(restore(laplace, nodes, expanded=problem.n_hyper > 0))
     twins = rng.standard_normal((WALKERS_A_NODE * len(nodes), problem.n_latent))
     walkers = start_walkers(laplace, gaussians, np.split(twins, len(nodes)), rng)
-    n_steps = walkers.count_steps(_ACCEPTANCE, _MOST_STEPS)
-    exact, noises, slopes = _Powers(quantities, walkers), [], _Slopes(walkers, gaussians)
+    n_steps = walkers.count_steps(ACCEPTANCE, MOST_STEPS)
+    exact, noises, slopes = _Powers(quantities, walkers), [], Slopes(walkers, gaussians)
     for iteration in range(-2 - length // 16, length):
         momentum, duration = walkers.noise(walkers.everyone), walkers.duration(walkers.everyone)
         chance = walkers.propose(walkers.everyone, momentum, duration, n_steps)[1]
@@ -66,7 +67,8 @@ def walk(
     for part in np.array_split(noises, 1 + length * twins.size // 1_000_000):
         if len(part):
             drawn.add(_draw_as_the_fit_does(laplace, gaussians, part.astype(float), pace, rng))
-    return Walk(walkers.theta, exact.total / length, drawn.total / length, slopes.total / length, n_steps)
+    tilt = np.array([node.tilt for node in nodes])[walkers.node]
+    return Walk(walkers.theta, exact.total / length, drawn.total / length, slopes.total / length, tilt, n_steps)
 
 
 def _draw_as_the_fit_does(
@@ -91,43 +93,3 @@ class _Powers:
         for k in range(3):
             self.total[:, k] += power.sum(axis=0)
             power = power * values
-
-
-class _Slopes:
-    """By Fisher's identity, the true slope of the log density of theta is the mean of -f, f = dU/dtheta.
-
-    f is very noisy, but nearly quadratic: about the mode it is f0 + b.d + d'Ad / 2. With u = inverse(H) dU/dx, Stein's
-    identity gives b.u + d'Au / 2 the mean tr(inverse(H) A) / 2 under the exact density, so it serves as a control.
-    """
-
-    def __init__(self, walkers: Walkers, gaussians: list[Gaussian]) -> None:
-        self._walkers, laplace = walkers, walkers.laplace
-        self.total = np.zeros((len(walkers.theta), 5, walkers.theta.shape[1]))
-        if not self.total.size:
-            return
-        points = [gaussian.point for gaussian in gaussians]
-        self._mode = np.array([point.mode for point in points])[walkers.node]
-        gradient = laplace.gradients(self._mode, walkers.theta)[1]
-        in_field, self._at_mode = np.split(gradient, [self._mode.shape[1]], axis=1)
-        expansions = [laplace.expand(point) for point in points]
-        self._laplace_slope = np.array([expansion.gradient for expansion in expansions])[walkers.node]
-        to_mean = [expansions[k].shift - points[k].factor.solve(g) for k, g in zip(walkers.node, in_field, strict=True)]
-        # The Laplace slope is made of f0, that trace and b times the way to the mean, so it gives the trace.
-        self._trace = -self._laplace_slope - self._at_mode - self._derivatives(np.array(to_mean))[0]
-
-    def add(self) -> None:
-        if self.total.size:
-            walkers = self._walkers
-            d, u = walkers.at.coordinates - self._mode, walkers.correlate(walkers.at.slope, walkers.everyone)
-            (slope, bend), (other_slope, other_bend) = self._derivatives((u + d) / 2), self._derivatives((u - d) / 2)
-            control = slope + other_slope + (bend - other_bend) / 2 - self._trace
-            f = walkers.laplace.gradients(walkers.at.coordinates, walkers.theta)[1][:, d.shape[1] :]
-            control, error = np.where(np.isfinite(control), control, 0.0), -f - self._laplace_slope
-            self.total += np.stack([error, control, error**2, error * control, control**2], axis=1)
-
-    def _derivatives(self, v: Floats) -> tuple[Floats, Floats]:
-        """b.v and v'Av."""
-        ends = np.vstack([self._mode + _DIFFERENCE * v, self._mode - _DIFFERENCE * v])
-        gradient = self._walkers.laplace.gradients(ends, np.tile(self._walkers.theta, (2, 1)))[1]
-        above, below = np.split(gradient[:, v.shape[1] :], 2)
-        return (above - below) / (2 * _DIFFERENCE), (above + below - 2 * self._at_mode) / _DIFFERENCE**2

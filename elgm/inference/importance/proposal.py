@@ -13,7 +13,7 @@ from scipy import linalg
 
 from elgm.engine.arrays import Floats
 from elgm.inference.importance.grid_density import GridDensity, Pair, elimination_order
-from elgm.inference.laplace.profiles import Profile, cumulative
+from elgm.inference.laplace.profiles import cumulative
 
 _CELLS = 160
 _SINGLE_DEGREE, _PAIR_DEGREE = 7, 4
@@ -47,9 +47,9 @@ class _Axis:
 class ProposalFamily:
     """The proposals for one set of profiles, in the coordinates along their axes."""
 
-    def __init__(self, profiles: list[Profile], covered: Floats) -> None:
-        """The grid spans the profiles' tails, and every row of `covered`."""
-        self._axes = [_Axis(*profile.tabulate(tail_drop=25.0)) for profile in profiles]
+    def __init__(self, profiles: list[tuple[Floats, Floats]], covered: Floats) -> None:
+        """Each profile is a grid and its log density. The cells span those grids, and every row of `covered`."""
+        self._axes = [_Axis(*profile) for profile in profiles]
         self._edges = np.array([axis.edges(z) for axis, z in zip(self._axes, covered.T, strict=True)])
         middles = (self._edges[:, 1:] + self._edges[:, :-1]) / 2
         on_grid = list(zip(self._axes, middles, strict=True))

@@ -1,6 +1,6 @@
 """Adaptive importance sampling over all the hyperparameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -20,10 +20,12 @@ from elgm.inference.laplace.correction import Moments, node_moments
 from elgm.inference.laplace.nodes import NODE_TOLERANCE, ROUGH_TOLERANCE, ModeGuess, Nodes, expand_nodes
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.laplace.profiles import Profile, is_costly, trace_profiles
+from elgm.inference.mending.bias import Bias
 from elgm.inference.parallel.runner import Runner
 
 # The first rounds' shares of the nodes, and the powers that widen their proposals so that they explore.
 _ROUNDS = ((1 / 8, 0.7), (1 / 8, 0.85), (1 / 4, 0.95), (1 / 2, 1.0))
+_MUCH_LIFTED = 2.0  # In log density, at the end of a profile.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,6 @@ class Importance:
     nodes: Nodes
     log_weight: Floats
     moments: dict[int, Moments]
-    marginals: list[tuple[Floats, Floats]]
     ess: float
     pareto_k: float
     n_rounds: int
@@ -49,9 +50,7 @@ class Rounds:
         self.profiles = trace_profiles(runner, optimum, self.axes)
         self.arms = find_arms(runner, optimum, self.axes, self.profiles)
         size = len(self.axes)
-        covered = np.vstack([np.zeros(size), *(arm.points for arm in self.arms)])
-        self._family = ProposalFamily(self.profiles, 1.5 * covered)
-        self._guess = ModeGuess(optimum.mode, np.vstack([profile.mode - optimum.mode for profile in self.profiles]))
+        self._aim(Bias())
         self._lessons: list[tuple[Floats, Floats, Floats]] = []
         self._nodes = Nodes(np.zeros((0, size)), np.zeros((0, len(optimum.mode))), np.zeros(0), [])
         self._points, self._number = np.zeros((0, size)), 0
@@ -59,47 +58,81 @@ class Rounds:
         self._moments: list[Moments | None] = []
         self._used: list[tuple[int, GridDensity]] = []
 
-    def sample(self, n_nodes: int, max_nodes: int, tilt: Floats) -> Importance:
-        """Add rounds while the weights are poor. The target is the log Laplace density plus `tilt @ theta`."""
-        slope = tilt @ self.axes
+    def explore(self, n_nodes: int, max_nodes: int) -> Importance:
+        """All but the last of the usual rounds."""
+        while self._number < len(_ROUNDS) - 1:
+            self._add_round(n_nodes, max_nodes)
+        return self._weighted(n_nodes)
+
+    def sample(self, n_nodes: int, max_nodes: int, bias: Bias) -> Importance:
+        """Add rounds while the weights are poor. The target is the log Laplace density plus `bias`."""
+        if bias:
+            self._aim(bias)
         while True:
             if self._number >= len(_ROUNDS):
-                log_weight, ess, pareto_k = self._weigh(slope)
-                # A heavy tail does no harm among weights that are all much alike.
-                reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(self._points))
-                if reliable or len(self._points) >= max_nodes:
-                    break
-            self._add_round(n_nodes, max_nodes, slope)
-        log_weight = balance(log_weight, self._points, self._gradients + slope)
-        smooth_draws = self.theta(self.proposal(1.0, slope).sample(even_points(4096, len(slope), [0])))
-        marginals = _marginals(smooth_draws, self._nodes.theta, special.softmax(log_weight))
-        known = {node: own for node, own in enumerate(self._moments) if own is not None}
-        return Importance(self._nodes, log_weight, known, marginals, ess, pareto_k, self._number, reliable)
+                result = self._weighted(n_nodes)
+                if result.reliable or len(self._points) >= max_nodes:
+                    gradients = self._gradients + self._bias_slope(self._points)
+                    return replace(result, log_weight=balance(result.log_weight, self._points, gradients))
+            self._add_round(n_nodes, max_nodes)
 
-    def _add_round(self, n_nodes: int, max_nodes: int, slope: Floats) -> None:
+    def marginals(self, result: Importance) -> list[tuple[Floats, Floats]]:
+        """Each hyperparameter's log density on a grid, for the latest `result`."""
+        smooth_draws = self.theta(self.proposal(1.0).sample(even_points(4096, len(self.axes), [0])))
+        return _marginals(smooth_draws, result.nodes.theta, special.softmax(result.log_weight))
+
+    def _weighted(self, n_nodes: int) -> Importance:
+        log_weight, ess, pareto_k = self._weigh()
+        # A heavy tail does no harm among weights that are all much alike.
+        reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(self._points))
+        known = {node: own for node, own in enumerate(self._moments) if own is not None}
+        return Importance(self._nodes, log_weight, known, ess, pareto_k, self._number, reliable)
+
+    def _aim(self, bias: Bias) -> None:
+        """Build the proposals on the target's profiles, which a large bias carries beyond the Laplace density's."""
+        self._bias, centre = bias, self.optimum.theta
+        ends = [
+            centre + np.outer(one.distance[[0, -1]], axis) for one, axis in zip(self.profiles, self.axes.T, strict=True)
+        ]
+        short = [j for j, own in enumerate(ends) if bias(own).max() - bias(centre) > _MUCH_LIFTED]
+        if short:
+            for j, profile in zip(
+                short, trace_profiles(self.runner, self.optimum, self.axes[:, short], bias), strict=True
+            ):
+                self.profiles[j] = profile
+        tables = [_lifted(one, bias, centre, axis) for one, axis in zip(self.profiles, self.axes.T, strict=True)]
+        covered = np.vstack([np.zeros(len(centre)), *(arm.points for arm in self.arms)])
+        self._family = ProposalFamily(tables, 1.5 * covered)
+        moves = np.vstack([profile.mode - self.optimum.mode for profile in self.profiles])
+        self._guess = ModeGuess(self.optimum.mode, moves)
+
+    def _bias_slope(self, points: Floats) -> Floats:
+        return self._bias.slope(self.theta(points)) @ self.axes
+
+    def _add_round(self, n_nodes: int, max_nodes: int) -> None:
         self._number += 1
         share, power = _ROUNDS[min(self._number, len(_ROUNDS)) - 1]
-        count, main = min(int(np.ceil(share * n_nodes)), max_nodes - len(self._points)), self.proposal(power, slope)
+        count, main = min(int(np.ceil(share * n_nodes)), max_nodes - len(self._points)), self.proposal(power)
         # Arms take their other coordinates from the main proposal, so they wait until it has learned.
         sides = [(int(count * arm.share), arm) for arm in self.arms if self._number >= len(_ROUNDS)]
         batches = [(n, arm.proposal(main)) for n, arm in sides if n]
         new = []
         for n, proposal in [(count - sum(n for n, _ in batches), main), *batches]:
             self._used.append((n, proposal))
-            new.append(proposal.sample(even_points(n, len(slope), [self.seed, 3, len(self._used)])))
+            new.append(proposal.sample(even_points(n, len(self.axes), [self.seed, 3, len(self._used)])))
         added, own = self.evaluate(np.vstack(new), n_lessons=len(new[0]))
         self._points, self._nodes = np.vstack([self._points, *new]), self._nodes + added
         self._moments += own
 
-    def _weigh(self, slope: Floats) -> tuple[Floats, float, float]:
+    def _weigh(self) -> tuple[Floats, float, float]:
         """Against all the proposals together, so that the wide early ones guard the later ones' tails."""
         log_proposal = special.logsumexp([np.log(n) + one.log_density(self._points) for n, one in self._used], axis=0)
         log_ratio = self._nodes.log_density - log_proposal + np.linalg.slogdet(self.axes)[1]
         if not np.isfinite(log_ratio).any():
             raise FitError(f"All {len(log_ratio)} importance nodes failed. {self._nodes.failures[0]}")
-        if slope.any():
+        if self._bias:
             # Only the slope of the error is known, so the evidence stays as it was.
-            tilted = log_ratio + self._points @ slope
+            tilted = log_ratio + self._bias(self._nodes.theta)
             log_ratio = tilted + special.logsumexp(log_ratio) - special.logsumexp(tilted)
         log_weight, pareto_k = smooth(log_ratio)
         log_weight[~np.isfinite(log_ratio)] = -np.inf
@@ -123,11 +156,21 @@ class Rounds:
         self._lessons.append((points[usable], nodes.log_density[usable], gradient[usable]))
         return nodes, [own for run in moments for own in run]
 
-    def proposal(self, power: float, slope: Floats) -> GridDensity:
+    def proposal(self, power: float) -> GridDensity:
         if sum(len(points) for points, _, _ in self._lessons) < 4:
             return self._family.tempered(power)
         points, log_density, gradients = (np.concatenate(column) for column in zip(*self._lessons, strict=True))
-        return self._family.fitted(points, log_density + points @ slope, gradients + slope, power)
+        log_density, gradients = log_density + self._bias(self.theta(points)), gradients + self._bias_slope(points)
+        return self._family.fitted(points, log_density, gradients, power)
+
+
+def _lifted(profile: Profile, bias: Bias, centre: Floats, axis: Floats) -> tuple[Floats, Floats]:
+    """The target's log density on a grid. Beyond the profile's points its tails are the Laplace ones, which fall."""
+    grid, log_density = profile.tabulate(tail_drop=25.0)
+    if not bias:
+        return grid, log_density
+    log_density = log_density + bias(centre + np.outer(np.clip(grid, *profile.distance[[0, -1]]), axis))
+    return grid, log_density - log_density.max()
 
 
 def _axes(covariance: Floats) -> Floats:

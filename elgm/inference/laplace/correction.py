@@ -49,14 +49,18 @@ def _limit(laplace: Laplace, point: Point, shift: Floats, sd: Floats) -> Ints:
     large = np.flatnonzero(abs(shift) > sd)
     large = large[np.argsort(-abs(shift[large]) / sd[large], kind="stable")]
     skewed = np.zeros(len(large), dtype=bool)
-    for i, element in enumerate(large[:_MOST_TESTED]):
-        line = point.factor.solve(problem.basis[[element]].toarray()[0]) / sd[element]
-        low, high = sorted(laplace.energy(point.mode + sign * line, point.theta) - point.energy for sign in (-1, 1))
-        skewed[i] = not high < _MOST_ASYMMETRY * low
-        if skewed[i]:
-            # The other values follow as the Gaussian says, so that tight sums stay in place.
-            excess = shift[element] / sd[element] - np.clip(shift[element] / sd[element], -1, 1)
-            shift -= excess * problem.to_latent(line)
+    if not len(large):
+        return large
+    tested = large[:_MOST_TESTED]
+    lines = point.factor.correlate(point.factor.whiten(problem.basis[tested].toarray())) / sd[tested, None]
+    ends = np.hstack([point.mode + np.vstack([-lines, lines]), np.tile(point.theta, (2 * len(lines), 1))])
+    energies = laplace.workspace.run(problem.objective.program, ends).reshape(2, -1)
+    low, high = np.sort(np.where(np.isfinite(energies), energies, np.inf), axis=0) - point.energy
+    skewed[: len(tested)] = ~(high < _MOST_ASYMMETRY * low)
+    for element, line in zip(tested[skewed[: len(tested)]], lines[skewed[: len(tested)]], strict=True):
+        # The other values follow as the Gaussian says, so that tight sums stay in place.
+        excess = shift[element] / sd[element] - np.clip(shift[element] / sd[element], -1, 1)
+        shift -= excess * problem.to_latent(line)
     skewed[_MOST_TESTED:] = skewed[:_MOST_TESTED].sum() > _MOST_TESTED / 2
     limited = np.sort(large[skewed])
     shift[limited] = np.clip(shift[limited], -sd[limited], sd[limited])

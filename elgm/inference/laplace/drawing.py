@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elgm.engine.arrays import Floats
-from elgm.inference.laplace.approximation import Laplace, Point
+from elgm.inference.laplace.approximation import Expansion, Laplace, Point
 from elgm.inference.laplace.batches import Batch, batches
 from elgm.inference.laplace.correction import Moments, node_moments
 from elgm.inference.laplace.hamiltonian import Pace, Walkers, step_seconds
@@ -27,6 +27,7 @@ class Gaussian:
     point: Point
     centre: Floats
     moments: Moments
+    expansion: Expansion | None = None
 
     def bend(self, laplace: Laplace, noise: Floats) -> tuple[Floats, Floats]:
         """Rows of noise after any move along ridges, and the coordinates that they give."""
@@ -43,18 +44,22 @@ class Node:
     mode: Floats
     correction: bool
     moments: Moments | None
+    tilt: Floats
 
 
-def restore(laplace: Laplace, nodes: Sequence[Node]) -> Iterator[Gaussian]:
-    """Each node's Gaussian. Only a few are held at a time."""
+def restore(laplace: Laplace, nodes: Sequence[Node], expanded: bool = False) -> Iterator[Gaussian]:
+    """Each node's Gaussian, with its expansion if it is to be `expanded`. Only a few are held at a time."""
     for rows in batches(laplace, len(nodes)):
         some = nodes[rows]
         batch = Batch(laplace, np.array([node.theta for node in some]), np.array([node.mode for node in some]))
         points, expansions = batch.restored(), [None] * len(some)
-        wanted = any(node.correction and node.moments is None for node in some)
+        wanted = expanded or any(node.correction and node.moments is None for node in some)
         for node, point, expansion in zip(some, points, batch.expansions() if wanted else expansions, strict=True):
+            expansion = (expansion or laplace.expand(point)) if expanded else expansion
             moments = node.moments or node_moments(laplace, point, node.correction, expansion)
-            yield Gaussian(point, laplace.problem.to_coordinates(moments.mean), moments)
+            yield Gaussian(
+                point, laplace.problem.to_coordinates(moments.mean), moments, expansion if expanded else None
+            )
 
 
 def start_walkers(

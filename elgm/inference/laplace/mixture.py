@@ -28,7 +28,7 @@ class Mixture:
     weight: Floats
     correction: bool
     known: dict[int, Moments] = field(default_factory=dict, repr=False)
-    tilt: Floats | float = 0.0  # The slope in theta of what the weights add to the log Laplace density.
+    tilt: Floats | float = 0.0  # At each node, the slope in theta of what the weights add to the log Laplace density.
     _pace: Pace | None = None
 
     def sample(self, runner: Runner, n_draws: int, seed: int, balanced: bool = False) -> Floats:
@@ -81,7 +81,8 @@ class Mixture:
         return order[np.repeat(*_systematic(self.weight[order], count, offset))]
 
     def node(self, number: int) -> Node:
-        return Node(self.theta[number], self.mode[number], self.correction, self.known.get(number))
+        tilt = np.broadcast_to(self.tilt, self.theta.shape)[number]
+        return Node(self.theta[number], self.mode[number], self.correction, self.known.get(number), tilt)
 
     def has_ridges(self, problem: Problem) -> bool:
         return self.correction and len(problem.ridge_means.output_constant) > 0

@@ -1,5 +1,6 @@
 """The Laplace density along lines through the hyperparameters' mode."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ _TOLERANCE = 1e-2
 _CLEARLY_HIGHER = 0.05  # In log density: well beyond a node's own error.
 _LOOSE = 0.5  # An sd, on a log or logit scale, beyond which a hyperparameter is seldom nearly normal.
 _SECONDS_FOR_PROBES = 0.03
+
+Lift = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +49,23 @@ class Profile:
         tails = []
         for end, inside in ((0, 1), (-1, -2)):
             slope = max((values[inside] - values[end]) / (inner[1] - inner[0]), 0.3)
-            length = max(tail_drop + values[end], 1.0) / slope
+            length = max(tail_drop + values[end], tail_drop / 2) / slope
             tails.append((length * steps, values[end] - slope * length * steps))
         grid = np.concatenate([x[0] - tails[0][0][::-1], inner, x[-1] + tails[1][0]])
         return grid, np.concatenate([tails[0][1][::-1], values, tails[1][1]])
 
 
-def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats) -> list[Profile]:
-    """One profile for each column of `directions`, which should each be about one standard deviation long."""
+def _level(theta: Floats) -> Floats:
+    return np.zeros(theta.shape[:-1])
+
+
+def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats, lift: Lift = _level) -> list[Profile]:
+    """One profile for each column of `directions`, which should each be about one standard deviation long.
+
+    They reach as far as the density would if `lift` were added to its log.
+    """
     lines, size = directions.T, 1 + directions.shape[1] // 8
-    tasks = [(optimum.theta, optimum.mode, lines[i : i + size]) for i in range(0, len(lines), size)]
+    tasks = [(optimum.theta, optimum.mode, lines[i : i + size], lift) for i in range(0, len(lines), size)]
     return [
         one for part in runner.map(_trace_all, tasks, 5 * len(lines), "Profiling the hyperparameters") for one in part
     ]
@@ -66,16 +76,16 @@ def is_costly(problem: Problem) -> bool:
     return evaluation_seconds(problem) > _COSTLY_SECONDS
 
 
-def _trace_all(laplace: Laplace, theta: Floats, mode: Floats, directions: Floats) -> list[Profile]:
+def _trace_all(laplace: Laplace, theta: Floats, mode: Floats, directions: Floats, lift: Lift) -> list[Profile]:
     centre = laplace.restore(theta, mode)
-    return [_trace(laplace, centre, direction) for direction in directions]
+    return [_trace(laplace, centre, direction, lift) for direction in directions]
 
 
-def _trace(laplace: Laplace, centre: Point, direction: Floats) -> Profile:
-    is_spared = is_costly(laplace.problem) and abs(direction).max() < _LOOSE
+def _trace(laplace: Laplace, centre: Point, direction: Floats, lift: Lift) -> Profile:
+    is_spared = is_costly(laplace.problem) and abs(direction).max() < _LOOSE and lift is _level
     distances = _DISTANCES[1:] if is_spared else _DISTANCES
     found = {0.0: (0.0, centre.mode)}
-    found |= _walk(laplace, centre, direction, distances, 0.0 * centre.mode)
+    found |= _walk(laplace, centre, direction, distances, 0.0 * centre.mode, lift)
     nearest = min(filter(None, found), default=np.inf)
     drop, mode = found.get(nearest, found[0.0])
     excess = np.sqrt(max(-2 * drop, 0.0)) - nearest
@@ -83,30 +93,31 @@ def _trace(laplace: Laplace, centre: Point, direction: Floats) -> Profile:
         # The cubic term is all that is left, so one side gives the other.
         found[-nearest] = -0.5 * (nearest - excess) ** 2, 2 * centre.mode - mode
     else:
-        other = _walk(laplace, centre, -direction, distances, (centre.mode - mode) / nearest)
+        other = _walk(laplace, centre, -direction, distances, (centre.mode - mode) / nearest, lift)
         found |= {-distance: value for distance, value in other.items()}
     return Profile(np.array(sorted(found)), *(np.array([found[d][k] for d in sorted(found)]) for k in range(2)))
 
 
 def _walk(
-    laplace: Laplace, centre: Point, direction: Floats, distances: tuple[float, ...], drift: Floats
+    laplace: Laplace, centre: Point, direction: Floats, distances: tuple[float, ...], drift: Floats, lift: Lift
 ) -> dict[float, tuple[float, Floats]]:
     """The fall in log density, and the mode, at some distances on one side. `drift` guesses how the mode moves."""
     found, last, reached, pending = {}, centre, 0.0, list(distances)
     enough = _ENOUGH_DROP if distances == _DISTANCES else 0.8 * _ENOUGH_DROP
+    top = centre.log_density + lift(centre.theta)
     for _ in range(2 * len(distances)):
         distance = pending[0]
         theta = centre.theta + distance * direction
         starts = last.mode, last.mode + (distance - reached) * drift
         point = try_point(laplace, theta, last, min(starts, key=lambda start: laplace.energy(start, theta)))
         # A failure, or a fall too steep to interpolate, is replaced by a point half as far on.
-        if point is None or not point.log_density > centre.log_density - 6 * _ENOUGH_DROP:
+        if point is None or not (height := point.log_density + lift(theta)) > top - 6 * _ENOUGH_DROP:
             pending = [(reached + distance) / 2]
             continue
         drift = (point.mode - last.mode) / (distance - reached)
         last, reached, pending = point, distance, pending[1:]
         found[distance] = point.log_density - centre.log_density, point.mode
-        if not pending or point.log_density < centre.log_density - enough:
+        if not pending or height < top - enough:
             break
     return found
 
