@@ -130,6 +130,23 @@ def test_a_lean_kernel_indexes_as_numpy_does(fresh):
         assert results[0] == pytest.approx(results[1])
 
 
+def test_a_lean_kernel_gets_every_kind_of_plain_argument(fresh):
+    outer = """
+        @lean_kernel
+        def run(pair, flag, small, strided, columns):
+            (whole, single), number = pair
+            if not flag:
+                raise ValueError("no flag")
+            return whole[2] + single[()] + number + small, strided[-1] * strided.size, columns[1, 0] + columns.itemsize
+    """
+    run, values = fresh(outer=outer), np.arange(12.0)
+    pair = (np.arange(3, dtype=np.uint8), np.array(0.5, dtype=np.float32)), 7
+    rest = np.int16(-3), values[::-5], values.reshape(3, 4).T
+    assert run(pair, True, *rest) == run(pair, True, *rest[:2], columns=rest[2]) == (6.5, 3.0, 9.0)
+    with pytest.raises(ValueError, match="no flag"):
+        run(pair, False, *rest)
+
+
 def test_recursion_errors_and_pickles(fresh):
     outer = """
         @kernel

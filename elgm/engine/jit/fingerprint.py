@@ -18,7 +18,7 @@ from numba import types
 
 # These are known by their versions.
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}
-_TOOLS = ("dispatch", "fingerprint", "frontend", "linking", "lowering")
+_TOOLS = ("dispatch", "fingerprint", "frontend", "linking", "lowering", "wrapper")
 
 _PLAIN = (str, bytes, int, float, complex, type(None), np.generic, np.dtype, slice)
 # Many kernels reach each of these, so it is described once.

@@ -11,7 +11,6 @@ from functools import cache
 from types import FunctionType
 
 from llvmlite import binding as llvm
-from llvmlite import ir
 from numba import types
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
@@ -21,6 +20,7 @@ from numba.core.registry import cpu_target
 from numba.core.runtime import _nrt_python, rtsys
 
 from elgm.engine.jit.frontend import Pipeline, typing_context
+from elgm.engine.jit.wrapper import write_wrapper
 
 # In lines of optimised LLVM. It would not inline a larger function in any case.
 _SMALL = 200
@@ -103,9 +103,9 @@ def compile_entry(body: Body, makes_arrays: bool) -> Entry:
     description, context = body.description, cpu_target.target_context
     context.refresh()
     context = context.subtarget(enable_nrt=makes_arrays)
-    library, environment = _Wrapper(description.llvm_cpython_wrapper_name), Environment.from_fndesc(description)
+    library, environment = _Library(description.llvm_cpython_wrapper_name), Environment.from_fndesc(description)
     with context.push_code_library(library):
-        context.create_cpython_wrapper(library, description, environment, None, release_gil=True)
+        library.add_ir_module(write_wrapper(context, description, environment))
     library.add_linking_library(body)
     if makes_arrays:
         library.add_linking_library(rtsys.library)
@@ -146,14 +146,6 @@ class _Library(JITCodeLibrary):
             self._finalize_final_module()
             _loaded[self.name] = Piece(self.name, self._get_compiled_object(), needs)
         return _loaded[self.name]
-
-
-class _Wrapper(_Library):
-    """Unpacking the arguments is more code than most kernels, and takes too little time to be worth optimising."""
-
-    def add_ir_module(self, module: ir.Module) -> None:
-        module.get_global(self.name).attributes.update(["noinline", "optnone"])
-        super().add_ir_module(module)
 
 
 @cache
