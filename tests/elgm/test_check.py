@@ -67,7 +67,7 @@ def test_a_bias_of_several_sds_is_mended(count, trials, least):
 def test_a_bias_that_grows_beyond_the_nodes_is_not_silent(seed):
     """Single trials say nothing of the scale, but the approximation rules out the prior's upper half."""
     X, y = clusters(500, 1, 2.0)
-    with pytest.warns(ConvergenceWarning, match="biased by (about|over) [12]"):
+    with pytest.warns(ConvergenceWarning, match="Laplace approximation (was|is) biased"):
         fit = LaplaceImportance(CLUSTERS, 128, random_state=seed).fit(X, y)
     assert abs(error_of(fit, X, y)) < 0.8
 

@@ -19,7 +19,7 @@ from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.correction import Moments, node_moments
 from elgm.inference.laplace.nodes import NODE_TOLERANCE, ROUGH_TOLERANCE, ModeGuess, Nodes, expand_nodes
 from elgm.inference.laplace.optimum import Optimum
-from elgm.inference.laplace.profiles import Profile, is_costly, trace_profiles
+from elgm.inference.laplace.profiles import Profile, cumulative, is_costly, trace_profiles
 from elgm.inference.mending.bias import Bias
 from elgm.inference.parallel.runner import Runner
 
@@ -81,8 +81,24 @@ class Rounds:
         smooth_draws = self.theta(self.proposal(1.0).sample(even_points(4096, len(self.axes), [0])))
         return _marginals(smooth_draws, result.nodes.theta, special.softmax(result.log_weight))
 
+    def laplace_mean(self) -> Floats:
+        """That of theta, with no bias mended."""
+        return np.asarray(special.softmax(self._weigh(Bias())[0]) @ self._nodes.theta)
+
+    def share_guessed(self, bias: Bias) -> float:
+        """The most that the bias adds to a profile's mass beyond where it was measured. Nodes may not reach there."""
+        centre, shares = self.optimum.theta, [0.0]
+        for j in bias.curves:
+            tables = [_lifted(self.profiles[j], own, centre, self.axes[:, j]) for own in (Bias(), bias)]
+            grid = tables[0][0]
+            plain, lifted = (np.diff(cumulative(*table), prepend=0.0) for table in tables)
+            shares.append(
+                np.maximum(lifted - plain, 0.0) @ bias.is_guessed(centre + np.outer(grid, self.axes[:, j]))[:, j]
+            )
+        return max(shares)
+
     def _weighted(self, n_nodes: int) -> Importance:
-        log_weight, ess, pareto_k = self._weigh()
+        log_weight, ess, pareto_k = self._weigh(self._bias)
         # A heavy tail does no harm among weights that are all much alike.
         reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(self._points))
         known = {node: own for node, own in enumerate(self._moments) if own is not None}
@@ -124,15 +140,15 @@ class Rounds:
         self._points, self._nodes = np.vstack([self._points, *new]), self._nodes + added
         self._moments += own
 
-    def _weigh(self) -> tuple[Floats, float, float]:
+    def _weigh(self, bias: Bias) -> tuple[Floats, float, float]:
         """Against all the proposals together, so that the wide early ones guard the later ones' tails."""
         log_proposal = special.logsumexp([np.log(n) + one.log_density(self._points) for n, one in self._used], axis=0)
         log_ratio = self._nodes.log_density - log_proposal + np.linalg.slogdet(self.axes)[1]
         if not np.isfinite(log_ratio).any():
             raise FitError(f"All {len(log_ratio)} importance nodes failed. {self._nodes.failures[0]}")
-        if self._bias:
+        if bias:
             # Only the slope of the error is known, so the evidence stays as it was.
-            tilted = log_ratio + self._bias(self._nodes.theta)
+            tilted = log_ratio + bias(self._nodes.theta)
             log_ratio = tilted + special.logsumexp(log_ratio) - special.logsumexp(tilted)
         log_weight, pareto_k = smooth(log_ratio)
         log_weight[~np.isfinite(log_ratio)] = -np.inf

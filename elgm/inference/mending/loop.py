@@ -28,7 +28,7 @@ class Mending(NamedTuple):
 def mend(rounds: Rounds, nodes: Importance, n_nodes: int, max_nodes: int) -> Mending:
     """From nodes that are weighted by the Laplace density alone."""
     surveys: list[Survey] = []
-    bias, start = Bias(), special.softmax(nodes.log_weight) @ nodes.nodes.theta
+    bias = Bias()
     while True:
         theta, weight = nodes.nodes.theta, special.softmax(nodes.log_weight)
         mixture = Mixture(theta, nodes.nodes.mode, weight, rounds.correction, nodes.moments)
@@ -37,11 +37,10 @@ def mend(rounds: Rounds, nodes: Importance, n_nodes: int, max_nodes: int) -> Men
         old, bias = bias, fit_bias(np.vstack([s.theta for s in surveys]), np.concatenate([s.slopes for s in surveys]))
         new = special.softmax(nodes.log_weight + bias(theta) - old(theta))
         sd = np.maximum(np.sqrt(weight @ (theta - weight @ theta) ** 2), 1e-300)
-        distance, moves = abs((new - weight) @ theta / sd).max(), new @ theta - start
-        gained = np.maximum(new - weight, 0.0) @ bias.is_guessed(theta)
-        is_settled = distance < _SETTLED and gained.max() * len(surveys[-1].theta) < _NODES_BEYOND
+        distance, moves = abs((new - weight) @ theta / sd).max(), new @ theta - rounds.laplace_mean()
+        is_settled = distance < _SETTLED and rounds.share_guessed(bias) * len(surveys[-1].theta) < _NODES_BEYOND
         if is_settled and len(surveys) == 1 and distance < _SLIGHT:
-            return Mending(Bias(), 0 * moves, 0 * moves, True)
+            return Mending(Bias(), 0 * sd, 0 * sd, True)
         if is_settled or len(surveys) == _MOST_SURVEYS:
             return Mending(bias, moves, abs(moves) / sd, is_settled)
         nodes = rounds.sample(n_nodes, max_nodes, bias)
