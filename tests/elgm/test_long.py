@@ -109,6 +109,18 @@ def test_a_wide_design_adds_one_node_to_a_row_and_predicts_in_parts():
     assert_allclose(np.hstack(list(parts)), draws.to_numpy() @ wide.to_numpy().T)
 
 
+@pytest.mark.parametrize("fault, message", [(np.nan, "is missing"), (np.inf, "must be a finite number")])
+def test_many_columns_are_read_together_and_a_fault_is_still_named(fault, message):
+    rng, names = np.random.default_rng(8), list("abcdefghij")
+    wide, y = pd.DataFrame(rng.normal(size=(50, 10)), columns=names), rng.normal(size=50)
+    estimator = EmpiricalBayes(Model(elgm.Gaussian(Linear(names[::-1], elgm.Flat()), 1.0)))
+    mode = estimator.fit(wide, y).posterior_.optimum.mode
+    assert_allclose(mode[::-1], np.linalg.lstsq(wide, y)[0], rtol=1e-8)
+    wide.loc[7, "c"] = fault
+    with pytest.raises(ValueError, match=f"column 'c', row 7.*{message}"):
+        estimator.fit(wide, y)
+
+
 @pytest.mark.parametrize("add", [lambda a, b: a + b, lambda a, b: b + a, lambda a, b: a - b])
 def test_a_sum_may_have_hundreds_of_terms(add, tmp_path):
     total = functools.reduce(add, [Column("a") * (k / 1000) for k in range(500)])
