@@ -316,7 +316,7 @@ def test_a_model_without_parameters_is_refused():
         NUTS(Model(Gaussian(Column("x"), sigma=1.0))).fit(X, Y)
 
 
-def test_thousands_of_latent_values_take_no_looping_trajectories():
+def test_thousands_of_normal_values_take_a_few_steps_and_no_loops():
     y = np.random.default_rng(0).normal(0, np.sqrt(2), 2500)
     model = elgm.Model(elgm.Gaussian(elgm.IID("row", sigma=1.0), sigma=1.0))
     with warnings.catch_warnings(action="ignore"):
@@ -324,6 +324,7 @@ def test_thousands_of_latent_values_take_no_looping_trajectories():
             pd.DataFrame({"row": range(2500)}), y
         )
     statistics, summary = fit.posterior_.statistics, fit.summary()
+    assert statistics["acceptance_rate"].mean() > 0.99 and statistics["n_steps"].mean() < 5
     assert (statistics["n_whole_steps"] * statistics["step_size"]).max() < 2 * np.pi
     assert np.sqrt(np.mean((summary["mean"] - y / 2) ** 2)) < 0.05
     assert summary["sd"].mean() == pytest.approx(np.sqrt(0.5), rel=0.01)

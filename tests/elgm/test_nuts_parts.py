@@ -16,12 +16,14 @@ from elgm.engine.evaluation.objective import Workspace
 from elgm.inference.mcmc.chains import Chains, Settings
 from elgm.inference.mcmc.convergence import assess
 from elgm.inference.mcmc.density import evaluate_rows
-from elgm.inference.mcmc.metric import learn_metric, to_positions
+from elgm.inference.mcmc.metric import learn_metric, to_positions, unit_metric
+from elgm.inference.mcmc.shear import invert_shear, learn_shear, shear_gradients
 from elgm.inference.mcmc.transport import choice, elimination
 from elgm.inference.mcmc.transport.assembly import Layout
 from elgm.inference.mcmc.transport.ldl import factorise, factorise_backward
-from elgm.inference.mcmc.transport.matrices import as_rows, row_times, subtract_row
+from elgm.inference.mcmc.transport.matrices import add_square, as_rows, row_times, subtract_row
 from elgm.inference.mcmc.transport.quadratic import Quadratic
+from elgm.inference.mcmc.transport.staged import Staged
 from elgm.inference.mcmc.warp import fit_warp, invert_warp
 from elgm.model.scales import find_scales
 
@@ -51,8 +53,12 @@ def warm_sampler(name, design):
         chains = Chains(scales, posterior.optimum, Settings(2, 40, 0.8, 5, 0, None))
         chains.warm_up()
     target = chains.geometry.target
-    assert target.metric.shear.any() and target.warp.left.max() > 1
-    return chains.geometry, posterior.binding.parameters.names("unconstrained")
+    assert target.warp.left.max() > 1
+    # So short a warm-up may find no shear.
+    rng = np.random.default_rng(0)
+    moves = {field: rng.normal(0, 0.03, getattr(target.shear, field).shape) for field in ("slope", "spread")}
+    geometry = chains.geometry._replace(target=target._replace(shear=target.shear._replace(**moves)))
+    return geometry, posterior.binding.parameters.names("unconstrained")
 
 
 def differences(target, position):
@@ -144,6 +150,57 @@ def test_rows_with_runs_multiply_like_the_matrix(seed):
     for i in range(8):
         subtract_row(rows, i, vector[i], out)
     np.testing.assert_allclose(out, -vector[:8] @ matrix, atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [1, 4, 7, 38])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_squares_multiply_like_the_matrix(size, transposed):
+    rng = np.random.default_rng(0)
+    matrix, vector, out = rng.standard_normal((size, size), dtype=np.float32), rng.standard_normal(size), np.ones(size)
+    add_square(matrix.ravel(), np.uint32(size), vector, out, transposed)
+    np.testing.assert_allclose(out, 1 + (matrix.T if transposed else matrix) @ vector, atol=1e-12)
+
+
+def test_fields_share_a_rotation_only_if_they_share_a_map():
+    web = Graph.from_edges([(i, (i + k) % 70) for i in range(70) for k in (1, 9)])
+    path = Graph.from_edges([(i, i + 1) for i in range(69)])
+    y = np.sin(PLACES.site / 5) + np.random.default_rng(0).normal(0, 0.5, 70)
+    for other, n_rotations in (web, 1), (path, 2):
+        model = Model(Gaussian(BYM2("site", web, name="a") + BYM2("site", other, name="b"), sigma=0.5))
+        scales, posterior = scales_of(model, PLACES, y)
+        with mock.patch.object(choice, "DESIGNS", [Staged]):
+            target = Chains(scales, posterior.optimum, Settings(1, 20, 0.8, 5, 0, None)).geometry.target
+        assert len(target.transport.squares) == n_rotations * 70**2
+
+
+@CASES
+def test_many_gradients_pass_through_the_shear_as_one_does(case):
+    geometry, names = warm_sampler(*case)
+    sheared = geometry.target._replace(metric=unit_metric(len(names)))
+    shear, positions = sheared.shear, 0.5 * np.random.default_rng(0).standard_normal((3, len(names)))
+    plain = sheared._replace(
+        shear=shear._replace(centre=0 * shear.centre, slope=0 * shear.slope, spread=0 * shear.spread)
+    )
+    _, expected, points = evaluate_rows(sheared, positions)
+    gradients = evaluate_rows(plain, geometry.noise(points))[1]
+    np.testing.assert_allclose(shear_gradients(shear, positions, gradients), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_the_shear_finds_a_moving_mean_and_a_funnel_and_little_else():
+    rng, part = np.random.default_rng(0), np.repeat([0, 1, 2], 40)
+    noise, theta = rng.standard_normal((1000, 120)), rng.standard_normal((1000, 2))
+    slope, sd = np.outer([1, 0], rng.normal(size=120) * (part == 0)), np.exp(0.2 * theta[:, [1]] * (part == 1))
+    draws = np.hstack([3 + theta @ slope + sd * noise, theta])
+    shear = learn_shear(part, draws, np.hstack([noise / sd, theta]))
+    np.testing.assert_allclose(shear.slope, slope, atol=0.05)
+    np.testing.assert_allclose(shear.spread, [[0, 0], [0, 0.2], [0, 0]], atol=0.02)
+    assert (invert_shear(shear, draws)[:, :120] - noise).std() < 0.06
+
+
+def test_the_metric_takes_no_axis_from_chance():
+    """These coordinates are independent, with the tails of Student's t."""
+    draws = np.random.default_rng(0).standard_t(8, (300, 2000))
+    assert len(learn_metric(draws, 9 * draws / (8 + draws**2)).stretch) == 0
 
 
 def test_the_metric_whitens_a_correlated_normal():

@@ -14,23 +14,26 @@ from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.mcmc.density import evaluate_rows
 from elgm.inference.mcmc.geometry import geometry_at_mode, geometry_from_draws
 from elgm.inference.mcmc.phases import Pace
-from elgm.inference.mcmc.transitions import DEPTH, N_STEPS, N_WHOLE_STEPS, STEP_SIZE, Stretch, run_chain
+from elgm.inference.mcmc.transitions import N_STEPS, STEP_SIZE, Stretch, run_chain
 from elgm.inference.mcmc.transport.quadratic import Scales
 from elgm.inference.parallel.runner import progress_bar
 
 # Shares of the warm-up. The map is refitted between them, so the last tunes only the step size.
 _WINDOWS = (0.1, 0.25, 0.45, 0.2)
+# After poor mixing, the draws refit the map, and only the step size is left to tune.
+_RETUNING = 0.4
 # Early trajectories are cut short, as a poor map would make them long.
 _FIRST_DEPTH = 6
 # A chain runs for about this long between two updates of the progress bar, and can be interrupted then.
 _STRETCH_SECONDS = 0.7
 _LONGEST_STRETCH, _MOST_VALUES_IN_A_STRETCH = 2000, 2_000_000
-# How far a careful trajectory must go, where the posterior's standard deviations are 1.
+# How far a careful tree must go, where the posterior's standard deviations are 1.
 _CAREFUL_LENGTH = 2.0
-# Trees give way to glides where they are deep and nearly all alike. A standard normal turns back after a time of pi.
-_DEEP, _ALIKE, _DURATION = 4, 0.9, 3.0
-# In this many dimensions all orbits have one period. A tree that just misses its U-turn then misses every later one.
-_MANY_DIMENSIONS = 2000
+# From a dozen dimensions, a U-turn comes after a time of about pi whatever the slow parameters do. So the chains glide,
+# for a time that takes their draws a little past independence.
+_FEWEST_TO_GLIDE, _DURATION = 12, 2.2
+# In this many all orbits have one period. A tree that just misses its U-turn then misses every later one.
+_TOO_MANY_FOR_TREES = 2000
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Chains:
         self.scales, self.settings = scales, settings
         self.n_gradients = self._stretches = self._least_depth = 0
         self._accept, self._steps_per_draw = settings.target_accept, 2.0**_FIRST_DEPTH
-        self.duration = self._fixed_duration = _DURATION * (scales.problem.n_latent >= _MANY_DIMENSIONS)
+        self.duration = _DURATION * (scales.problem.n_latent >= _FEWEST_TO_GLIDE)
         rng = np.random.default_rng([settings.seed, 3])
         self.geometry = geometry_at_mode(scales, optimum, rng)
         self.step = 0.5 * len(self.geometry.target.metric.scale) ** -0.25
@@ -64,24 +67,23 @@ class Chains:
     def warm_up(self) -> None:
         lengths = [max(round(share * self.settings.n_warmup), 2) for share in _WINDOWS]
         with progress_bar("Warming up", sum(lengths)) as bar:
-            first, _ = self._tune(lengths[0], min(self.settings.max_depth, _FIRST_DEPTH), bar)
+            first = self._tune(lengths[0], min(self.settings.max_depth, _FIRST_DEPTH), bar)
             # The first window starts away from the typical set, so it serves only until there is another.
             self._refit(first[:, lengths[0] // 3 :])
-            second, records = self._tune(lengths[1], self.settings.max_depth, bar)
+            second = self._tune(lengths[1], self.settings.max_depth, bar)
             self._refit(second)
-            self.duration = self._fixed_duration or _glide_duration(records)
-            third, _ = self._tune(lengths[2], self.settings.max_depth, bar)
+            third = self._tune(lengths[2], self.settings.max_depth, bar)
             self._refit(np.concatenate([second, third], axis=1))
-            self.duration = self._fixed_duration
-            _, records = self._tune(lengths[3], self.settings.max_depth, bar)
-            self.duration = self._fixed_duration or _glide_duration(records)
+            self._tune(lengths[3], self.settings.max_depth, bar)
 
     def take_more_care(self, points: Floats) -> None:
         """Warm up again from chains that mixed badly, for shorter steps and longer trajectories."""
-        self._accept, self.duration = 1 - (1 - self._accept) / 4, self._fixed_duration
+        self._accept = 1 - (1 - self._accept) / 4
+        self.duration *= 1.5 * (self.scales.problem.n_latent >= _TOO_MANY_FOR_TREES)
         self._refit(points)
-        with progress_bar("Warming up again", self.settings.n_warmup) as bar:
-            self._tune(self.settings.n_warmup, self.settings.max_depth, bar)
+        length = max(round(_RETUNING * self.settings.n_warmup), 2)
+        with progress_bar("Warming up again", length) as bar:
+            self._tune(length, self.settings.max_depth, bar)
         self._least_depth = int(np.clip(np.ceil(np.log2(_CAREFUL_LENGTH / self.step)), 0, self.settings.max_depth - 1))
 
     def advance(self, most: int) -> tuple[Floats, Floats]:
@@ -89,8 +91,8 @@ class Chains:
         steps = [self.step] * self.settings.n_chains
         return _stack(self._run(most, steps, Pace(self.duration, self._least_depth, self.settings.max_depth, 0.0, 0)))
 
-    def _tune(self, length: int, max_depth: int, bar: tqdm) -> tuple[Floats, Floats]:
-        """Points and their statistics, from chains that each adapt their own step size. They then share the mean."""
+    def _tune(self, length: int, max_depth: int, bar: tqdm) -> Floats:
+        """Points from chains that each adapt their own step size. They then share the mean."""
         steps, parts, done = [self.step] * self.settings.n_chains, [], 0
         while done < length:
             stretches = self._run(length - done, steps, Pace(self.duration, 0, max_depth, self._accept, done))
@@ -99,7 +101,7 @@ class Chains:
             bar.update(len(stretches[0].points))
         points, records = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
         self.step = float(np.exp(np.log(records[:, length // 3 :, STEP_SIZE]).mean()))
-        return points, records
+        return points
 
     def _scatter(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A start for each chain, from the Laplace approximation, but nearer the mode if that is far too wide."""
@@ -140,16 +142,6 @@ class Chains:
         n_steps = sum(int(stretch.records[:, N_STEPS].sum()) for stretch in stretches)
         self.n_gradients, self._steps_per_draw = self.n_gradients + n_steps, n_steps / (length * len(steps))
         return stretches
-
-
-def _glide_duration(records: Floats) -> float:
-    """From these trees, whose U-turns came somewhere in their second halves. It is 0 if they should stay trees."""
-    records = records[records[..., N_STEPS] == records[..., N_WHOLE_STEPS]]
-    counts = np.bincount(records[:, DEPTH].astype(int), minlength=_DEEP + 2)
-    if not (counts[_DEEP:-1] + counts[_DEEP + 1 :]).max() > _ALIKE * len(records):
-        return 0.0
-    time = float(np.mean(records[:, N_STEPS] * records[:, STEP_SIZE]))
-    return float(np.clip(_DURATION, 0.45 * time, 0.85 * time))
 
 
 def _stack(stretches: list[Stretch]) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""The energy as the sampler sees it: a position goes through the metric, the warp and the transport to the model."""
+"""The energy as the sampler sees it: a position goes through the metric, shear, warp and transport to the model."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from elgm.engine.evaluation.sweeps import backward, forward, read_outputs, value
 from elgm.engine.jit import lean_kernel
 from elgm.engine.linalg.vectors import assign, dot
 from elgm.inference.mcmc.metric import Metric, apply_metric, apply_transposed_metric
+from elgm.inference.mcmc.shear import Shear, apply_shear, shear_backward
 from elgm.inference.mcmc.transport.sweep import N_ROWS, OWN, Transport, generate, generate_backward
 from elgm.inference.mcmc.warp import Warp, apply_warp, invert_warp
 
@@ -20,6 +21,7 @@ class Target(NamedTuple):
     weights: Program  # The transport's, from theta.
     transport: Transport
     warp: Warp
+    shear: Shear
     metric: Metric
 
 
@@ -34,12 +36,12 @@ class Memory(NamedTuple):
 
 
 # The rows after the transport's. One array costs far less to pass and to compile than a dozen do.
-_NOISE, _WEIGHTS, _WARP, _BEND = range(N_ROWS, N_ROWS + 4)
+_NOISE, _WEIGHTS, _WARP, _BEND, _SPREAD, _SCALED = range(N_ROWS, N_ROWS + 6)
 
 
 def new_memory(target: Target) -> Memory:
     size = len(target.metric.scale)
-    rows = np.zeros((_BEND + 1, max(size, len(target.weights.output_constant))))
+    rows = np.zeros((_SCALED + 1, max(size, len(target.weights.output_constant))))
     factors = np.zeros((2, len(target.transport.fixed)))
     return Memory(new_state(target.energy), new_state(target.weights), np.zeros(size), rows, factors)
 
@@ -51,7 +53,8 @@ def evaluate(target: Target, memory: Memory, position: Floats, gradient: Floats)
     noise, weights = rows[_NOISE, : len(position)], rows[_WEIGHTS, : len(target.weights.output_constant)]
     assign(noise, position)
     apply_metric(target.metric, noise)
-    log_jacobian = apply_warp(target.warp, noise[size:], point[size:], rows[_WARP], rows[_BEND])
+    log_jacobian = apply_shear(target.shear, noise, rows[_SPREAD], rows[_SCALED])
+    log_jacobian += apply_warp(target.warp, noise[size:], point[size:], rows[_WARP], rows[_BEND])
     assign(memory.weights.value, point[size:])
     forward(target.weights, memory.weights)
     read_outputs(target.weights, memory.weights, weights)
@@ -62,6 +65,7 @@ def evaluate(target: Target, memory: Memory, position: Floats, gradient: Floats)
     backward(target.weights, memory.weights, weights)
     for j in range(len(gradient) - size):
         gradient[size + j] = (state.adjoint[size + j] + memory.weights.adjoint[j]) * rows[_WARP, j] - rows[_BEND, j]
+    shear_backward(target.shear, gradient, rows[_SPREAD], rows[_SCALED])
     apply_transposed_metric(target.metric, gradient)
     return energy if abs(energy + dot(gradient, gradient)) < np.inf else np.inf
 

@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elgm.engine.arrays import Floats
+from elgm.engine.arrays import Floats, Ints
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.mcmc.density import Target, evaluate_rows, to_noise
 from elgm.inference.mcmc.metric import laplace_metric, learn_metric, to_positions, unit_metric
+from elgm.inference.mcmc.shear import invert_shear, learn_shear, no_shear, shear_gradients
 from elgm.inference.mcmc.transport.choice import Fitted, choose_transport, refit_transport
 from elgm.inference.mcmc.transport.quadratic import Scales
 from elgm.inference.mcmc.warp import fit_warp, linear_warp
 
-_MOST_DRAWS, _MOST_HESSIANS, _DRAWS_FOR_SHEAR = 1500, 32, 16
+_MOST_DRAWS, _MOST_HESSIANS = 1500, 32
 _FEWEST_DRAWS = 10
 _WIDEST_SD = 2.0
 
@@ -26,7 +27,7 @@ class Geometry(NamedTuple):
         return to_noise(self.target, self.fitted.components(points[:, :size]), points[:, size:])
 
     def positions(self, points: Floats) -> Floats:
-        return to_positions(self.target.metric, self.noise(points))
+        return to_positions(self.target.metric, invert_shear(self.target.shear, self.noise(points)))
 
 
 def geometry_at_mode(scales: Scales, optimum: Optimum, rng: np.random.Generator) -> Geometry:
@@ -35,7 +36,8 @@ def geometry_at_mode(scales: Scales, optimum: Optimum, rng: np.random.Generator)
     moves *= np.where(problem.has_units, 1.0, np.minimum(_WIDEST_SD / sd, 1.0))
     fitted = choose_transport(scales, optimum.mode, np.vstack([optimum.theta, optimum.theta + moves]))
     warp, metric = linear_warp(optimum.theta, sd), laplace_metric(problem.n_latent, optimum.covariance)
-    return Geometry(Target(problem.objective.program, scales.weights, fitted.transport, warp, metric), fitted)
+    shear = no_shear(_parts(scales, fitted), len(sd))
+    return Geometry(Target(problem.objective.program, scales.weights, fitted.transport, warp, shear, metric), fitted)
 
 
 def geometry_from_draws(scales: Scales, before: Geometry, points: Floats) -> tuple[Geometry, int]:
@@ -44,28 +46,25 @@ def geometry_from_draws(scales: Scales, before: Geometry, points: Floats) -> tup
     if len(np.unique(points[:, 0])) < _FEWEST_DRAWS:
         return before, 0
     fitted = refit_transport(scales, before.fitted, *np.hsplit(_spaced(points, _MOST_HESSIANS), [size]))
-    warp, metric = fit_warp(points[:, size:]), unit_metric(points.shape[1])
-    target = before.target._replace(transport=fitted.transport, warp=warp, metric=metric)
+    warp, metric, parts = fit_warp(points[:, size:]), unit_metric(points.shape[1]), _parts(scales, fitted)
+    shear = no_shear(parts, scales.problem.n_hyper)
+    target = before.target._replace(transport=fitted.transport, warp=warp, shear=shear, metric=metric)
     noise = Geometry(target, fitted).noise(points)
     energies, gradients, _ = evaluate_rows(target, noise)
-    shear = _shear(target, _spaced(noise, _DRAWS_FOR_SHEAR), _spaced(gradients, _DRAWS_FOR_SHEAR), size)
-    n_gradients = len(noise) + len(shear) * len(_spaced(noise, _DRAWS_FOR_SHEAR))
-    noise[:, :size] -= noise[:, size:] @ shear
-    gradients[:, size:] += gradients[:, :size] @ shear.T
     if not (np.isfinite(energies).all() and (gradients.std(axis=0) > 0).all() and (noise.std(axis=0) > 0).all()):
-        return before, n_gradients
-    return Geometry(target._replace(metric=learn_metric(noise, gradients)._replace(shear=shear)), fitted), n_gradients
+        return before, len(points)
+    shear = learn_shear(parts, noise, gradients)
+    noise = invert_shear(shear, noise)
+    metric = learn_metric(noise, shear_gradients(shear, noise, gradients))
+    return Geometry(target._replace(shear=shear, metric=metric), fitted), len(points)
 
 
-def _shear(target: Target, noise: Floats, gradients: Floats, size: int) -> Floats:
-    """How the noise's mean moves with each hyperparameter: minus the mean Hessian between them, less its noise."""
-    shear, step = np.zeros((noise.shape[1] - size, size)), 1e-5
-    for j, row in enumerate(shear if size else []):
-        moved = evaluate_rows(target, noise + step * np.eye(1, noise.shape[1], size + j))[1]
-        slopes = (gradients - moved)[:, :size] / step
-        row[:] = slopes.mean(axis=0)
-        row *= np.clip(np.nan_to_num(1 - slopes.var(axis=0, ddof=1).sum() / len(slopes) / (row @ row)), 0, 1)
-    return shear
+def _parts(scales: Scales, fitted: Fitted) -> Ints:
+    """A label for each of the transport's components: one for each part of each block, and one for all the rest."""
+    labels = np.zeros(len(fitted.order), dtype=np.int64)
+    for number, part in enumerate(part for block in scales.blocks for part in block.elements):
+        labels[part] = 1 + number
+    return np.unique(labels[fitted.order], return_inverse=True)[1]
 
 
 def _spaced(rows: Floats, most: int) -> Floats:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elgm.engine.arrays import Floats
+from elgm.engine.arrays import Bools, Floats
 from elgm.engine.jit import lean_kernel
 from elgm.engine.linalg.vectors import add_multiple, dot
 
@@ -18,15 +18,11 @@ _WORTH_AN_AXIS = 1.7
 
 
 class Metric(NamedTuple):
-    """Takes a position w to scale * (w + axes' @ (stretch * (axes @ w))), for orthonormal axes.
-
-    Each of the last coordinates, which are theta's, then moves the noise by its row of `shear`.
-    """
+    """Takes a position w to scale * (w + axes' @ (stretch * (axes @ w))), for orthonormal axes."""
 
     scale: Floats
     axes: Floats
     stretch: Floats
-    shear: Floats
 
 
 @lean_kernel
@@ -37,25 +33,20 @@ def _stretch(metric: Metric, vector: Floats) -> None:
 
 @lean_kernel
 def apply_metric(metric: Metric, vector: Floats) -> None:
-    size = metric.shear.shape[1]
     _stretch(metric, vector)
     for i in range(len(vector)):
         vector[i] *= metric.scale[i]
-    for j in range(len(metric.shear)):
-        add_multiple(vector[:size], vector[size + j], metric.shear[j])
 
 
 @lean_kernel
 def apply_transposed_metric(metric: Metric, vector: Floats) -> None:
-    for j in range(len(metric.shear)):
-        vector[metric.shear.shape[1] + j] += dot(metric.shear[j], vector)
     for i in range(len(vector)):
         vector[i] *= metric.scale[i]
     _stretch(metric, vector)
 
 
 def unit_metric(size: int) -> Metric:
-    return Metric(np.ones(size), np.zeros((0, size)), np.zeros(0), np.zeros((0, 0)))
+    return Metric(np.ones(size), np.zeros((0, size)), np.zeros(0))
 
 
 def laplace_metric(n_components: int, covariance: Floats) -> Metric:
@@ -63,7 +54,7 @@ def laplace_metric(n_components: int, covariance: Floats) -> Metric:
     scale = np.sqrt(np.diag(covariance))
     variances, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     axes = np.hstack([np.zeros((len(scale), n_components)), vectors.T])
-    return _metric(np.ones(n_components + len(scale)), axes, variances)
+    return _metric(np.ones(n_components + len(scale)), axes, variances, _MOST_AXES)
 
 
 def learn_metric(draws: Floats, gradients: Floats) -> Metric:
@@ -74,14 +65,26 @@ def learn_metric(draws: Floats, gradients: Floats) -> Metric:
     """
     draws, gradients = draws - draws.mean(axis=0), gradients - gradients.mean(axis=0)
     spread, steepness = draws.std(axis=0), gradients.std(axis=0)
-    scale = np.sqrt(spread / steepness) * np.maximum(spread * steepness / _SAMPLING_NOISE, 1.0) ** _BOLDNESS
+    # The covariance of a value and its gradient is 1, so a larger one tells how far chance has widened these draws.
+    excess = spread * steepness / np.maximum((draws * gradients).mean(axis=0), 1.0)
+    scale = np.sqrt(spread / steepness) * np.maximum(excess / _SAMPLING_NOISE, 1.0) ** _BOLDNESS
     draws, gradients = draws / scale, gradients * scale
+    # Among many directions some look wrong by chance, so half the draws must confirm those that the others find.
+    half = len(draws) // 2
+    axes = _spectrum(draws[:half], gradients[:half])[0]
+    spread, steepness = ((rows[half:] @ axes.T).var(axis=0) for rows in (draws, gradients))
+    n_real = int(_is_worthwhile((spread * steepness) ** (0.5 + _BOLDNESS) / steepness).sum())
+    return _metric(scale, *_spectrum(draws, gradients), n_real)
+
+
+def _spectrum(draws: Floats, gradients: Floats) -> tuple[Floats, Floats]:
+    """Axes along which the draws and their gradients disagree most, and the metric's variance for each."""
     misfit = draws - gradients * (np.maximum((draws * gradients).sum(axis=0), 0) / (gradients**2).sum(axis=0))
-    span = _leading_axes(misfit, min(_MOST_AXES, len(draws) // 8))
+    span = _leading_axes(misfit, min(_MOST_AXES, 1 + len(draws) // 8))
     covariance, stiffness = (np.atleast_2d(np.cov((rows @ span).T)) for rows in (draws, gradients))
     root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
     variances, vectors = np.linalg.eigh(inverse_root @ _power(root @ covariance @ root, 0.5 + _BOLDNESS) @ inverse_root)
-    return _metric(scale, (span @ vectors).T, variances)
+    return (span @ vectors).T, variances
 
 
 def _leading_axes(rows: Floats, count: int) -> Floats:
@@ -94,17 +97,18 @@ def _leading_axes(rows: Floats, count: int) -> Floats:
 
 def to_positions(metric: Metric, noise: Floats) -> Floats:
     """The inverse of the metric, for rows of (z, theta)."""
-    scaled, size = noise.copy(), metric.shear.shape[1]
-    scaled[:, :size] -= noise[:, size : size + len(metric.shear)] @ metric.shear
-    scaled /= metric.scale
+    scaled = noise / metric.scale
     return scaled - (scaled @ metric.axes.T * (metric.stretch / (1 + metric.stretch))) @ metric.axes
 
 
-def _metric(scale: Floats, axes: Floats, variances: Floats) -> Metric:
+def _is_worthwhile(variances: Floats) -> Bools:
+    return (variances > _WORTH_AN_AXIS) | (variances < 1 / _WORTH_AN_AXIS)
+
+
+def _metric(scale: Floats, axes: Floats, variances: Floats, most: int) -> Metric:
     variances = np.maximum(variances, 1e-16)
-    misfit = abs(np.log(variances))
-    kept = np.argsort(-misfit, kind="stable")[: min(_MOST_AXES, (misfit > np.log(_WORTH_AN_AXIS)).sum())]
-    return Metric(scale, np.ascontiguousarray(axes[kept]), np.sqrt(variances[kept]) - 1, np.zeros((0, 0)))
+    kept = np.argsort(-abs(np.log(variances)), kind="stable")[: min(most, _is_worthwhile(variances).sum())]
+    return Metric(scale, np.ascontiguousarray(axes[kept]), np.sqrt(variances[kept]) - 1)
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:

@@ -59,11 +59,16 @@ def energy(phase: Floats) -> float:
 
 @lean_kernel
 def leapfrog(target: Target, memory: Memory, phase: Floats, step: float, notes: Floats) -> float:
-    """Move the phase, and return its weight beside the start's."""
-    add_multiple(phase[MOMENTUM], -0.5 * step, phase[GRADIENT])
-    add_multiple(phase[POSITION], step, phase[MOMENTUM])
+    """Move the phase, and return its weight beside the start's.
+
+    With these in place of half the step and the step, a standard normal turns exactly through that angle. So only the
+    posterior's departure from one costs energy, and its many well-behaved coordinates do not shorten the step.
+    """
+    kick, drift = np.tan(0.5 * step), np.sin(step)
+    add_multiple(phase[MOMENTUM], -kick, phase[GRADIENT])
+    add_multiple(phase[POSITION], drift, phase[MOMENTUM])
     phase[POTENTIAL, 0] = evaluate(target, memory, phase[POSITION], phase[GRADIENT])
-    add_multiple(phase[MOMENTUM], -0.5 * step, phase[GRADIENT])
+    add_multiple(phase[MOMENTUM], -kick, phase[GRADIENT])
     assign(phase[POINT], memory.point)
     log_weight = notes[START] - energy(phase) if phase[POTENTIAL, 0] < np.inf else -np.inf
     notes[LOWEST], notes[HIGHEST] = min(notes[LOWEST], log_weight), max(notes[HIGHEST], log_weight)

@@ -21,7 +21,7 @@ from elgm.inference.mcmc.phases import (
 
 # A span of a trajectory is an array whose rows are its first momentum, its last, and the sum of them all.
 _FIRST, _LAST, _SUM = range(3)
-# A glide has a window at each end, which holds one in this many of its phases.
+# A glide has a window at each end, which gains a phase for every so many steps between them.
 _WINDOW = 4
 
 
@@ -93,13 +93,14 @@ def _join(old: Floats, new: Floats) -> bool:
 
 
 @lean_kernel
-def glide(target: Target, memory: Memory, work: Work, count: int) -> None:
-    """A set number of steps, from the window that holds CHOICE to that at the other end (Neal 1994).
+def glide(target: Target, memory: Memory, work: Work, reach: int) -> None:
+    """From the window that holds CHOICE to another, this many steps further on (Neal 1994).
 
-    A tree's draw is on average half its length from its start, and a glide's is three quarters.
+    A tree's draw is on average half its length from its start, and a glide's is four fifths.
     """
-    _, random, space, notes = work
-    width = max((count + 1) // _WINDOW, 1)
+    pace, random, space, notes = work
+    width = 1 + reach // _WINDOW
+    count = min(reach + width, 1 << pace.max_depth) - 1
     behind, near, far = int(uniform(random) * width), 1.0, 0.0
     for k in range(count):
         if k == 0 or k == behind:

@@ -43,6 +43,8 @@ LP, ENERGY, ACCEPTANCE, N_STEPS, N_WHOLE_STEPS, DEPTH, DIVERGING, STEP_SIZE = ra
 # A trajectory fails when its energies span more than this. After the last halving, only a divergence ends it.
 _WIDEST_RANGE, _DIVERGENCE = 4.0, 500.0
 _MOST_HALVINGS = 6
+# A step is an angle, and a normal posterior would accept any. With fewer steps, a glide is refused too often.
+_LONGEST_STEP, _FEWEST_STEPS = 1.0, 3
 # A glide's length is uniform within this share of its mean, so that it is in step with no oscillation.
 _JITTER = 0.6
 
@@ -73,6 +75,7 @@ def run_chain(
 def _sample(target: Target, memory: Memory, work: Work, step: float, points: Floats, records: Floats) -> float:
     """Each row of `points` comes holding a momentum. Returns the next step size."""
     pace, phase = work.pace, work.space[CURRENT]
+    longest = pace.duration / _FEWEST_STEPS if pace.duration > 0 else _LONGEST_STEP
     for i in range(len(points)):
         records[i, STEP_SIZE] = step
         assign(phase[MOMENTUM], points[i])
@@ -81,7 +84,7 @@ def _sample(target: Target, memory: Memory, work: Work, step: float, points: Flo
         records[i, LP], records[i, ENERGY] = -phase[POTENTIAL, 0], energy(phase)
         if pace.target_accept > 0:
             rate = 2 * np.exp(-0.6 * np.log(pace.done + i + 2.0))
-            step *= np.exp(rate * (records[i, ACCEPTANCE] - pace.target_accept))
+            step = min(step * np.exp(rate * (records[i, ACCEPTANCE] - pace.target_accept)), longest)
     return step
 
 
@@ -116,7 +119,7 @@ def _attempt(
     notes[RANGE] = _WIDEST_RANGE if halvings < _MOST_HALVINGS else _DIVERGENCE
     copy(work.space, CHOICE, start)
     if duration > 0:
-        glide(target, memory, work, int(min(duration / notes[STEP] + 1, (1 << work.pace.max_depth) - 1)))
+        glide(target, memory, work, int(min(max(duration / notes[STEP] + 0.5, 1.0), 1 << work.pace.max_depth)))
     else:
         grow_tree(target, memory, work)
     record[N_STEPS] += notes[TAKEN]

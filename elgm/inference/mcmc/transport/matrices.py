@@ -69,41 +69,64 @@ def add_product(to: Index, source: Index, value: Floats, vector: Floats, out: Fl
 
 @lean_kernel
 def add_square(entries: Singles, size: np.uint32, vector: Floats, out: Floats, transposed: bool) -> None:
-    """Add a square matrix times a vector. Rows go in pairs, which halves the passes over the vectors."""
+    """Add a square matrix times a vector.
+
+    Rows go in fours, to save passes over the vectors. They are far apart, as memory serves several streams faster.
+    """
     x, y, n = at(vector, 0), at(out, 0), np.int64(size)
-    for j in range(0, n, 2):
-        second = j + 1 if j + 1 < n else j
-        upper, lower = at(entries, j * n), at(entries, second * n)
+    gap = n // 4
+    for j in range(gap):
+        p, q = at(entries, j * n), at(entries, (j + gap) * n)
+        r, s = at(entries, (j + 2 * gap) * n), at(entries, (j + 3 * gap) * n)
         if transposed:
-            a, b = x[j], x[second] * (second - j)
+            a, b, c, d = x[j], x[j + gap], x[j + 2 * gap], x[j + 3 * gap]
             for k in range(n):
-                y[k] += a * upper[k] + b * lower[k]
+                y[k] += a * p[k] + b * q[k] + c * r[k] + d * s[k]
         else:
-            a = b = 0.0
+            a, b, c, d = y[j], y[j + gap], y[j + 2 * gap], y[j + 3 * gap]
             for k in range(n):
-                a, b = a + upper[k] * x[k], b + lower[k] * x[k]
-            y[j] += a
-            y[second] += b * (second - j)
+                a, b, c, d = a + p[k] * x[k], b + q[k] * x[k], c + r[k] * x[k], d + s[k] * x[k]
+            y[j], y[j + gap], y[j + 2 * gap], y[j + 3 * gap] = a, b, c, d
+    for j in range(4 * gap, n):
+        p, k = at(entries, j * n), 0
+        while k < n:
+            y[k if transposed else j] += p[k] * x[j if transposed else k]
+            k += 1
 
 
 @lean_kernel
 def row_times(matrix: RowMatrix, row: int | np.int64, vector: Floats) -> float:
-    bounds, column, value, total = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0), 0.0
-    k, run, part = np.int64(bounds[0]), at(matrix.run, bounds[1]), at(vector, bounds[2])
-    while k < bounds[3]:
-        total += value[k] * vector[column[k]]
+    """Small enough to be copied into its callers, as a call would cost more than most rows do."""
+    bounds, column, value = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0)
+    k, end, x, total = np.int64(bounds[0]), np.int64(bounds[3]), at(vector, 0), 0.0
+    if bounds[1] < bounds[4]:
+        total = _run_times(at(matrix.run, bounds[1]), np.int64(bounds[4] - bounds[1]), at(vector, bounds[2]))
+    while k < end:
+        total += value[k] * x[column[k]]
         k += 1
-    for j in range(np.int64(bounds[4]) - np.int64(bounds[1])):
-        total += run[j] * part[j]
     return total
 
 
 @lean_kernel
 def subtract_row(matrix: RowMatrix, row: int | np.int64, factor: float, out: Floats) -> None:
     bounds, column, value = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0)
-    k, run, part = np.int64(bounds[0]), at(matrix.run, bounds[1]), at(out, bounds[2])
-    while k < bounds[3]:
-        out[column[k]] -= factor * value[k]
+    k, end, y = np.int64(bounds[0]), np.int64(bounds[3]), at(out, 0)
+    while k < end:
+        y[column[k]] -= factor * value[k]
         k += 1
-    for j in range(np.int64(bounds[4]) - np.int64(bounds[1])):
-        part[j] -= factor * run[j]
+    if bounds[1] < bounds[4]:
+        _subtract_run(at(matrix.run, bounds[1]), np.int64(bounds[4] - bounds[1]), factor, at(out, bounds[2]))
+
+
+@lean_kernel
+def _run_times(run: Singles, count: np.int64, vector: Floats) -> float:
+    total = 0.0
+    for k in range(count):
+        total += run[k] * vector[k]
+    return total
+
+
+@lean_kernel
+def _subtract_run(run: Singles, count: np.int64, factor: float, out: Floats) -> None:
+    for k in range(count):
+        out[k] -= factor * run[k]

@@ -1,5 +1,7 @@
 """Bases in which a large block's prior is nearly diagonal at every theta."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
@@ -17,21 +19,30 @@ def suits_rotation(block: BlockPrior) -> bool:
     return np.bincount(labels).max() > _LARGEST_GROUP and len(block.family.outputs) <= MOST_TERMS
 
 
-def find_rotation(problem: Problem, block: BlockPrior, weights: Floats) -> Floats:
+def find_rotation(problem: Problem, block: BlockPrior, weights: Floats, known: Sequence[Floats]) -> Floats:
     """Columns of levels, in single precision: eigenvectors of the last part's precision at two unlike values of theta.
 
     They are exact where all its precisions are functions of one matrix, as for ICAR, BYM2, the walks and Matern.
+    One that is `known` serves again if it can, since fields on one map then share it in the processor's cache.
     """
     levels = block.elements[-1, -1]
     own = slice(levels[0], levels[-1] + 1)
     inverse = problem.inverse_basis[own, own].toarray()
     first, second = (inverse.T @ (block.family.at(row).hessian[own, own] @ inverse) for row in _unlike(block, weights))
     first, second = first / first.diagonal().mean(), second / second.diagonal().mean()
+    for vectors in known:
+        if len(vectors) == len(levels) and all(_is_diagonal(vectors.T @ own @ vectors) for own in (first, second)):
+            return vectors
     if abs(first - second).max() < 1e-6:
         vectors = np.linalg.eigh(first)[1]
     else:
         vectors = linalg.eigh(first, first + second + 1e-10 * np.eye(len(levels)))[1]
     return (vectors / np.linalg.norm(vectors, axis=0)).astype(np.float32).astype(np.float64)
+
+
+def _is_diagonal(matrix: Floats) -> bool:
+    root = np.sqrt(abs(matrix.diagonal()))
+    return bool((abs(matrix - np.diag(matrix.diagonal())) <= 1e-3 * np.outer(root, root)).all())
 
 
 def _unlike(block: BlockPrior, weights: Floats) -> Floats:

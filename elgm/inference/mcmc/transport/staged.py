@@ -25,11 +25,12 @@ class Staged:
     name = "dense"
 
     def __init__(self, scales: Scales, weights: Floats) -> None:
-        self._scales, families = scales, []
+        self._scales, self._plausible, families = scales, weights, []
         self._turns: list[tuple[Ints, Floats]] = []
         for block in scales.blocks:
             if suits_rotation(block):
-                vectors = find_rotation(scales.problem, block, weights)
+                known = list({id(vectors): vectors for _, vectors in self._turns}.values())
+                vectors = find_rotation(scales.problem, block, weights, known)
                 self._turns += [(levels, vectors) for levels in block.elements.reshape(-1, len(vectors))]
                 families.append(rotate(scales.problem, block, vectors))
             else:
@@ -55,7 +56,7 @@ class Staged:
         inverse = self._scales.problem.inverse_basis
         data = Quadratic(sparse.csr_array(inverse.T @ data.hessian @ inverse), inverse.T @ data.information)
         unread = self._find_unread(data, weights[0])
-        order, starts = self._arrange(unread, weights)
+        order, starts = self._arrange(unread)
         members = sparse.csr_array((1.0 * ~unread, (np.arange(len(order)), self._group)), shape=data.hessian.shape)
         layout = Layout.of(self._prior.pattern + members @ members.T, order)
         mix, first = layout.mix(self._prior), int(unread.sum())
@@ -86,11 +87,11 @@ class Staged:
         # Something is always left to eliminate.
         return unread & ~unread.all()
 
-    def _arrange(self, unread: Bools, weights: Floats) -> tuple[Ints, Ints]:
-        """The order of elimination, and where its groups start."""
+    def _arrange(self, unread: Bools) -> tuple[Ints, Ints]:
+        """The order of elimination, and where its groups start. A few draws would judge it worse than the mode does."""
         layout = Layout.of(self._prior.pattern, np.argsort(~unread, kind="stable"))
         mix, key = layout.mix(self._prior), self._group.copy()
-        log_precisions = np.log([layout.factor(mix @ row)[1] + 1e-300 for row in weights])
+        log_precisions = np.log([layout.factor(mix @ row)[1] + 1e-300 for row in self._plausible])
         spread = np.nan_to_num(log_precisions.std(axis=0))[np.argsort(layout.order)] * ~unread
         doubt, block, is_large = np.zeros((3, len(unread)))
         for number, (_, elements) in enumerate(self._scales.blocks):
