@@ -52,6 +52,11 @@ class Objective:
         return any(stage.has_low_rank_term for stage in self.plan.stages)
 
     @property
+    def suits_lanes(self) -> bool:
+        """Whether the Hessians of several points are faster together."""
+        return _LANES_WORK[0] < self.plan.places.computed.stop < _LANES_WORK[1] and not self.program.blocks
+
+    @property
     def hessian_cost(self) -> int:
         """Roughly, in scattered multiply-adds."""
         return len(self.plan.assembly.target) + sum(placed.block.cost for placed in self.program.blocks)
@@ -79,8 +84,7 @@ class Workspace:
     @cached_property
     def lanes(self) -> "Workspace | None":
         """A workspace for several points, if their Hessians are faster together."""
-        is_faster = _LANES_WORK[0] < self.objective.plan.places.computed.stop < _LANES_WORK[1]
-        return Workspace(self.objective, lanes=True) if is_faster and not self._program.blocks else None
+        return Workspace(self.objective, lanes=True) if self.objective.suits_lanes else None
 
     def value(self, variables: Floats, parameters: Floats) -> float:
         return float(self.move(variables, parameters))

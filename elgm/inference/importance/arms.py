@@ -12,8 +12,9 @@ import numpy as np
 from elgm.engine.arrays import Floats
 from elgm.inference.importance.grid_density import GridDensity
 from elgm.inference.laplace.approximation import Laplace, Point
+from elgm.inference.laplace.explorers import Explorer, Place, Sight, explore
 from elgm.inference.laplace.optimum import Optimum
-from elgm.inference.laplace.profiles import Profile, is_costly, try_point
+from elgm.inference.laplace.profiles import Profile, is_costly
 from elgm.inference.parallel.runner import Runner
 
 _LEAST_GAIN = 2.0  # In log density, from leaving the axis.
@@ -49,43 +50,51 @@ def find_arms(runner: Runner, optimum: Optimum, axes: Floats, profiles: list[Pro
     """Climb sideways from each end of each profile, and follow the arm wherever that regains much density."""
     # Where evaluations are costly, only a tail longer than a normal one is worth the search.
     least = 3.0 if is_costly(runner.problem) else 0.0
-    ends = [[end for end in (0, -1) if abs(profile.distance[end]) > least or not least] for profile in profiles]
-    tasks = [(optimum, axes, j, profile, ends[j]) for j, profile in enumerate(profiles) if ends[j]]
-    found = [arm for arms in runner.map(_follow, tasks, 4 * len(tasks), "Looking for arms") for arm in arms]
-    arms = [arm for arm in found if arm.share >= _LEAST_SHARE]
+    arguments = [
+        (optimum, axes, j, profile, end)
+        for j, profile in enumerate(profiles)
+        for end in (0, -1)
+        if (abs(profile.distance[end]) > least or not least) and axes[~runner.problem.isolated, j].any()
+    ]
+    found = explore(runner, _follow, arguments, "Looking for arms", gradients=True)
+    arms = [arm for arm in found if arm is not None and arm.share >= _LEAST_SHARE]
     total = sum(arm.share for arm in arms)
     return [replace(arm, share=arm.share * min(1.0, _MOST_SHARE / total)) for arm in arms]
 
 
-def _follow(laplace: Laplace, optimum: Optimum, axes: Floats, j: int, profile: Profile, ends: list[int]) -> list[Arm]:
-    inverse, arms = np.linalg.inv(axes), []
+def _follow(_: Laplace, optimum: Optimum, axes: Floats, j: int, profile: Profile, end: int) -> Explorer[Arm | None]:
+    inverse, distance = np.linalg.inv(axes), profile.distance[end]
     shared = optimum.covariance @ inverse[j]
     sideways = optimum.covariance - np.outer(shared, shared) / (inverse[j] @ shared)
-    for end in ends:
-        distance = profile.distance[end]
-        start = laplace.restore(optimum.theta + distance * axes[:, j], profile.mode[end])
-        path = [_climb(laplace, start, sideways, _LEAST_GAIN)]
-        if path[0].log_density < max(start.log_density + _LEAST_GAIN, optimum.log_density + _LOWEST):
-            continue
-        for stride in (0.5, 1.0, 1.5):
-            further = try_point(laplace, path[-1].theta + stride * distance * axes[:, j], path[-1])
-            if further is None or path[-1].log_density < optimum.log_density + _LOWEST:
-                break
-            path.append(_climb(laplace, further, sideways, 0.3))
-        if (nearer := try_point(laplace, path[0].theta - 0.3 * distance * axes[:, j], path[0])) is not None:
-            path.insert(0, _climb(laplace, nearer, sideways, 0.3))
-        path = path if distance > 0 else path[::-1]
-        points = np.array([inverse @ (point.theta - optimum.theta) for point in path])
-        log_density = np.array([point.log_density - optimum.log_density for point in path])
-        grid, own = profile.tabulate()
-        share = _WIDTH * np.trapezoid(np.exp(log_density), points[:, j]) / np.trapezoid(np.exp(own), grid)
-        arms.append(Arm(j, points, log_density, 2 * float(share)))
-    return arms
+    start = yield Place(optimum.theta + distance * axes[:, j], profile.mode[end])
+    if start is None:
+        return None
+    path = [(yield from _climb(start, sideways, _LEAST_GAIN))]
+    if path[0].log_density < max(start.point.log_density + _LEAST_GAIN, optimum.log_density + _LOWEST):
+        return None
+    for stride in (0.5, 1.0, 1.5):
+        if path[-1].log_density < optimum.log_density + _LOWEST:
+            break
+        if (further := (yield _beside(path[-1], stride * distance * axes[:, j]))) is None:
+            break
+        path.append((yield from _climb(further, sideways, 0.3)))
+    if (nearer := (yield _beside(path[0], -0.3 * distance * axes[:, j]))) is not None:
+        path.insert(0, (yield from _climb(nearer, sideways, 0.3)))
+    path = path if distance > 0 else path[::-1]
+    points = np.array([inverse @ (point.theta - optimum.theta) for point in path])
+    log_density = np.array([point.log_density - optimum.log_density for point in path])
+    grid, own = profile.tabulate()
+    share = _WIDTH * np.trapezoid(np.exp(log_density), points[:, j]) / np.trapezoid(np.exp(own), grid)
+    return Arm(j, points, log_density, 2 * float(share))
 
 
-def _climb(laplace: Laplace, point: Point, covariance: Floats, least_promise: float) -> Point:
+def _beside(point: Point, move: Floats) -> Place:
+    return Place(point.theta + move, point.mode, point.factor)
+
+
+def _climb(sight: Sight, covariance: Floats, least_promise: float) -> Explorer[Point]:
     """A few gradient steps, scaled by the covariance and then by the curvature that they meet."""
-    scale, gradient = 1.0, laplace.expand(point).gradient
+    scale, (point, gradient) = 1.0, sight
     if not gradient @ covariance @ gradient > 2 * least_promise:
         return point
     for _ in range(6):
@@ -94,10 +103,10 @@ def _climb(laplace: Laplace, point: Point, covariance: Floats, least_promise: fl
         if not promise > 0.4:
             break
         stride = min(1.0, 1.5 / math.sqrt(scale * promise))
-        trial = try_point(laplace, point.theta + stride * step, point)
-        if trial is None or not trial.log_density > point.log_density:
+        trial = yield _beside(point, stride * step)
+        if trial is None or not trial.point.log_density > point.log_density:
             scale *= stride / 3
             continue
-        point, gradient = trial, laplace.expand(trial).gradient
+        point, gradient = trial
         scale *= float(np.clip(stride * promise / max(promise - float(gradient @ step), 1e-9), 0.1, 2.0))
     return point

@@ -87,15 +87,13 @@ class Rounds:
 
     def share_guessed(self, bias: Bias) -> float:
         """The most that the bias adds to a profile's mass beyond where it was measured. Nodes may not reach there."""
-        centre, shares = self.optimum.theta, [0.0]
+        centre, share = self.optimum.theta, 0.0
         for j in bias.curves:
             tables = [_lifted(self.profiles[j], own, centre, self.axes[:, j]) for own in (Bias(), bias)]
-            grid = tables[0][0]
             plain, lifted = (np.diff(cumulative(*table), prepend=0.0) for table in tables)
-            shares.append(
-                np.maximum(lifted - plain, 0.0) @ bias.is_guessed(centre + np.outer(grid, self.axes[:, j]))[:, j]
-            )
-        return max(shares)
+            is_guessed = bias.is_guessed(centre + np.outer(tables[0][0], self.axes[:, j]))[:, j]
+            share = max(share, float(np.maximum(lifted - plain, 0.0) @ is_guessed))
+        return share
 
     def _weighted(self, n_nodes: int) -> Importance:
         log_weight, ess, pareto_k = self._weigh(self._bias)

@@ -1,14 +1,14 @@
 """The Laplace density along lines through the hyperparameters' mode."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from elgm.engine.arrays import Floats
-from elgm.errors import FitError
 from elgm.inference.laplace.approximation import Laplace, Point
+from elgm.inference.laplace.explorers import Explorer, Place, explore
 from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.parallel.runner import Runner, evaluation_seconds
 from elgm.inference.problem import Problem
@@ -17,7 +17,6 @@ _DISTANCES = (1.5, 3.0, 6.0, 12.0, 24.0)
 _COSTLY_SECONDS = 0.1
 _NEARLY_NORMAL = 0.45  # How far the root of twice the fall may be from the distance.
 _ENOUGH_DROP = 4.0
-_TOLERANCE = 1e-2
 _CLEARLY_HIGHER = 0.05  # In log density: well beyond a node's own error.
 _LOOSE = 0.5  # An sd, on a log or logit scale, beyond which a hyperparameter is seldom nearly normal.
 _SECONDS_FOR_PROBES = 0.03
@@ -64,11 +63,8 @@ def trace_profiles(runner: Runner, optimum: Optimum, directions: Floats, lift: L
 
     They reach as far as the density would if `lift` were added to its log.
     """
-    lines, size = directions.T, 1 + directions.shape[1] // 8
-    tasks = [(optimum.theta, optimum.mode, lines[i : i + size], lift) for i in range(0, len(lines), size)]
-    return [
-        one for part in runner.map(_trace_all, tasks, 5 * len(lines), "Profiling the hyperparameters") for one in part
-    ]
+    arguments = [(optimum.theta, optimum.mode, direction, lift) for direction in directions.T]
+    return explore(runner, _trace, arguments, "Profiling the hyperparameters")
 
 
 def is_costly(problem: Problem) -> bool:
@@ -76,16 +72,12 @@ def is_costly(problem: Problem) -> bool:
     return evaluation_seconds(problem) > _COSTLY_SECONDS
 
 
-def _trace_all(laplace: Laplace, theta: Floats, mode: Floats, directions: Floats, lift: Lift) -> list[Profile]:
+def _trace(laplace: Laplace, theta: Floats, mode: Floats, direction: Floats, lift: Lift) -> Explorer[Profile]:
     centre = laplace.restore(theta, mode)
-    return [_trace(laplace, centre, direction, lift) for direction in directions]
-
-
-def _trace(laplace: Laplace, centre: Point, direction: Floats, lift: Lift) -> Profile:
     is_spared = is_costly(laplace.problem) and abs(direction).max() < _LOOSE and lift is _level
     distances = _DISTANCES[1:] if is_spared else _DISTANCES
     found = {0.0: (0.0, centre.mode)}
-    found |= _walk(laplace, centre, direction, distances, 0.0 * centre.mode, lift)
+    found |= yield from _walk(laplace, centre, direction, distances, 0.0 * centre.mode, lift)
     nearest = min(filter(None, found), default=np.inf)
     drop, mode = found.get(nearest, found[0.0])
     excess = np.sqrt(max(-2 * drop, 0.0)) - nearest
@@ -93,14 +85,14 @@ def _trace(laplace: Laplace, centre: Point, direction: Floats, lift: Lift) -> Pr
         # The cubic term is all that is left, so one side gives the other.
         found[-nearest] = -0.5 * (nearest - excess) ** 2, 2 * centre.mode - mode
     else:
-        other = _walk(laplace, centre, -direction, distances, (centre.mode - mode) / nearest, lift)
+        other = yield from _walk(laplace, centre, -direction, distances, (centre.mode - mode) / nearest, lift)
         found |= {-distance: value for distance, value in other.items()}
     return Profile(np.array(sorted(found)), *(np.array([found[d][k] for d in sorted(found)]) for k in range(2)))
 
 
 def _walk(
     laplace: Laplace, centre: Point, direction: Floats, distances: tuple[float, ...], drift: Floats, lift: Lift
-) -> dict[float, tuple[float, Floats]]:
+) -> Explorer[dict[float, tuple[float, Floats]]]:
     """The fall in log density, and the mode, at some distances on one side. `drift` guesses how the mode moves."""
     found, last, reached, pending = {}, centre, 0.0, list(distances)
     enough = _ENOUGH_DROP if distances == _DISTANCES else 0.8 * _ENOUGH_DROP
@@ -108,8 +100,7 @@ def _walk(
     for _ in range(2 * len(distances)):
         distance = pending[0]
         theta = centre.theta + distance * direction
-        starts = last.mode, last.mode + (distance - reached) * drift
-        point = try_point(laplace, theta, last, min(starts, key=lambda start: laplace.energy(start, theta)))
+        point = yield from _step(laplace, theta, last, (distance - reached) * drift)
         # A failure, or a fall too steep to interpolate, is replaced by a point half as far on.
         if point is None or not (height := point.log_density + lift(theta)) > top - 6 * _ENOUGH_DROP:
             pending = [(reached + distance) / 2]
@@ -122,13 +113,14 @@ def _walk(
     return found
 
 
-def try_point(laplace: Laplace, theta: Floats, near: Point, start: Floats | None = None) -> Point | None:
-    """The point at `theta`, roughly, or None if it cannot be found."""
-    start = near.mode if start is None else start
-    try:
-        return laplace.evaluate(theta, start, "a profile of the hyperparameters", near.factor, _TOLERANCE)
-    except FitError:
-        return None
+def _step(laplace: Laplace, theta: Floats, last: Point, move: Floats) -> Explorer[Point | None]:
+    if (theta == last.theta)[~laplace.problem.isolated].all():
+        return replace(last, theta=theta, energy=laplace.energy(last.mode, theta))
+    start = (
+        min(last.mode, last.mode + move, key=lambda start: laplace.energy(start, theta)) if move.any() else last.mode
+    )
+    sight = yield Place(theta, start, last.factor)
+    return None if sight is None else sight.point
 
 
 def higher_than(optimum: Optimum, theta: Floats, log_density: Floats) -> Floats | None:
