@@ -32,6 +32,8 @@ _CAREFUL_LENGTH = 2.0
 # From a dozen dimensions, a U-turn comes after a time of about pi whatever the slow parameters do. So the chains glide,
 # for a time that takes their draws a little past independence.
 _FEWEST_TO_GLIDE, _DURATION = 12, 2.2
+# Steps so long show that nothing is slow. Draws a quarter turn apart are then independent in their squares too.
+_NEARLY_NORMAL_STEP, _QUARTER_TURN = 0.65, 1.7
 # In this many all orbits have one period. A tree that just misses its U-turn then misses every later one.
 _TOO_MANY_FOR_TREES = 2000
 
@@ -74,6 +76,8 @@ class Chains:
             self._refit(second)
             third = self._tune(lengths[2], self.settings.max_depth, bar)
             self._refit(np.concatenate([second, third], axis=1))
+            if self.duration and self.step > _NEARLY_NORMAL_STEP:
+                self.duration = _QUARTER_TURN
             self._tune(lengths[3], self.settings.max_depth, bar)
 
     def take_more_care(self, points: Floats) -> None:

@@ -73,8 +73,6 @@ def run_to_goal(chains: Chains, goal: Goal) -> tuple[Trace, Convergence]:
             if shortfall <= 1 or length == limit:
                 return trace, convergence
             is_poor = _least_ess(convergence) < _POOR_MIXING * length * n_chains / trace.thinning
-            # Glides gain little from more care, so they keep their draws if enough more would meet the targets.
-            is_poor &= not chains.duration or length * shortfall > limit
             is_poor &= trace.saturations < 0.1 * length * n_chains
             if is_poor and restarts < _MOST_RESTARTS and first * n_chains * chains.seconds_per_draw < _BEARABLE_SECONDS:
                 chains.take_more_care(_change_field(trace.stored()[0], chains.scales.problem.inverse_basis))
