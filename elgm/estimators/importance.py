@@ -22,7 +22,8 @@ from elgm.posterior.mixture import MixturePosterior
 from elgm.validation import Seed, check_count
 
 # The default numbers of nodes, and the seconds for an evaluation up to which each but the last serves.
-_NODES, _SECONDS_FOR_NODES = (384, 256, 128), (0.003, 0.05)
+_NODES, _SECONDS_FOR_NODES = (384, 256, 128, 64), (0.003, 0.03, 0.2)
+_SPARE_NODES = 512
 # A hyperparameter's error calls for mending beyond either pair, in sds and in its standard errors. One that seems small
 # can grow without bound in a tail.
 _MENDED = (0.2, 2.5), (0.12, 3.5)
@@ -40,9 +41,9 @@ class LaplaceImportance(MixtureEstimator):
     Parameters
     ----------
     n_nodes : int, optional
-        At least 64. By default 384, or 256 or 128 for models in which a node is costly.
+        At least 64. By default 384, falling to 64 as a node grows costly.
     max_nodes : int, optional
-        The most nodes, when they are poor. By default four times `n_nodes`.
+        The most nodes, when they are poor. By default four times `n_nodes`, and at least 512.
     check : bool, default True
         End the fit with `check()`, and measure and mend any bias in the hyperparameters, by reweighting the nodes. If
         the check fails, the fit warns and `converged_` is False. A large reweighting only warns.
@@ -101,7 +102,7 @@ class LaplaceImportance(MixtureEstimator):
         """The fewest nodes and the most."""
         usual = _NODES[np.searchsorted(_SECONDS_FOR_NODES, evaluation_seconds(problem))]
         least = usual if self.n_nodes is None else check_count("n_nodes", self.n_nodes, least=64)
-        return least, 4 * least if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
+        return least, max(4 * least, _SPARE_NODES) if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
 
     def _is_checked(self) -> bool:
         return bool(self._check)

@@ -121,7 +121,7 @@ def test_a_costly_model_gets_fewer_evaluations_and_much_the_same_marginals(monke
     model = elgm.Model(elgm.Gaussian(elgm.Intercept() + elgm.IID("site") + elgm.IID("year")))
     full = elgm.EmpiricalBayes(model).fit(X, y).summary(scale="unconstrained").query("kind == 'hyper'")
     monkeypatch.setattr("elgm.inference.laplace.profiles._COSTLY_SECONDS", 0.0)
-    monkeypatch.setattr("elgm.estimators.importance._SECONDS_FOR_NODES", (0.0, 0.0))
+    monkeypatch.setattr("elgm.estimators.importance._SECONDS_FOR_NODES", (0.0, 0.0, 1.0))
     spared = elgm.EmpiricalBayes(model).fit(X, y).summary(scale="unconstrained").query("kind == 'hyper'")
     gaps = (spared.iloc[:, 2:] - full.iloc[:, 2:]).div(full["sd"], axis=0)
     assert 0 < gaps.abs().to_numpy().max() < 0.1

@@ -17,8 +17,8 @@ from elgm.inference.laplace.mixture import Mixture
 from elgm.inference.parallel.runner import Runner
 
 _WARM_UP, _LENGTH = 3, 6
-_FEWEST_NODES, _MOST_NODES = 16, 64
-_FEWEST_WALKERS, _MOST_WALKERS = 1, 8
+_FEWEST_NODES, _MOST_NODES = 8, 64
+_FEWEST_WALKERS, _MOST_WALKERS = 2, 8  # At each node. Several share each pass through its factor.
 _SECONDS_FOR_A_STEP = 0.03  # Of all the walkers.
 _NODES_PER_TASK = 8
 
@@ -32,11 +32,10 @@ class Survey(NamedTuple):
 def take_survey(runner: Runner, mixture: Mixture, seed: list[int], n_steps: int | None) -> Survey:
     """The chains choose their `n_steps`, unless an earlier survey has."""
     n_walkers = _SECONDS_FOR_A_STEP / step_seconds(runner.problem)
-    n_nodes = int(np.clip(n_walkers // 32 * 16, _FEWEST_NODES, _MOST_NODES))
+    n_nodes = int(np.clip(n_walkers // 16 * 8, _FEWEST_NODES, _MOST_NODES))
     each = int(np.clip(n_walkers // n_nodes, _FEWEST_WALKERS, _MOST_WALKERS))
     nodes = mixture.spread_nodes(n_nodes, np.random.default_rng(seed).random())
-    # A large model's factors must not all be held at once.
-    n_tasks = n_nodes // _NODES_PER_TASK if n_nodes > _FEWEST_NODES else 4
+    n_tasks = max(n_nodes // _NODES_PER_TASK, 2)
     tasks = [([mixture.node(k) for k in nodes[i::n_tasks]], each, n_steps, [*seed, i]) for i in range(n_tasks)]
     theta, slopes, counts = zip(*runner.map(_survey, tasks, 5 * n_nodes, "Measuring the bias"), strict=True)
     return Survey(np.vstack(theta), np.concatenate(slopes), int(np.median(counts)))
