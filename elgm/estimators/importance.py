@@ -102,7 +102,9 @@ class LaplaceImportance(MixtureEstimator):
         """The fewest nodes and the most."""
         usual = _NODES[np.searchsorted(_SECONDS_FOR_NODES, evaluation_seconds(problem))]
         least = usual if self.n_nodes is None else check_count("n_nodes", self.n_nodes, least=64)
-        return least, max(4 * least, _SPARE_NODES) if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
+        return least, max(4 * least, _SPARE_NODES) if self.max_nodes is None else check_count(
+            "max_nodes", self.max_nodes, least
+        )
 
     def _is_checked(self) -> bool:
         return bool(self._check)

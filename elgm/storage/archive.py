@@ -57,8 +57,9 @@ def write_archive(path: Path, record: Record, arrays: list[np.ndarray]) -> None:
 
 def _compresses(array: np.ndarray) -> bool:
     """Draws and modes do not, and trying would take most of the time."""
-    sample = array.flat[array.size // 2 : array.size // 2 + 2048].tobytes()
-    return len(zlib.compress(sample, 1)) < 0.9 * len(sample)
+    starts = np.linspace(0, array.size, 10, dtype=np.int64)[1:-1]
+    sample = b"".join(array.flat[start : start + 256].tobytes() for start in np.unique(starts // 256 * 256))
+    return len(zlib.compress(sample, 1)) < 0.85 * len(sample)
 
 
 def read_archive(path: Path) -> tuple[Record, list[np.ndarray]]:

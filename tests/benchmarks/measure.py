@@ -1,5 +1,7 @@
 """Clocks, tables, and whole runs of the command with their peak memory."""
 
+import compileall
+import functools
 import itertools
 import json
 import subprocess
@@ -28,8 +30,16 @@ def seconds(function, repeats=1):
     return float(np.median(times))
 
 
+@functools.cache
+def compile_bytecode():
+    """As `pip install` does. Where Python may not write bytecode, a checkout would compile in every timed run."""
+    for package in ("elgm", "naomi"):
+        compileall.compile_dir(Path(__file__).parents[2] / package, quiet=1)
+
+
 def run_command(*arguments):
     """Run `naomi` in a new process. Returns its wall seconds and the peak GiB of it and its workers together."""
+    compile_bytecode()
     command = [sys.executable, "-m", "naomi", *map(str, arguments)]
     start, peak, workers = time.perf_counter(), 0, []
     process = psutil.Popen(command, stdout=subprocess.DEVNULL)
