@@ -34,6 +34,8 @@ _CAREFUL_LENGTH = 2.0
 _FEWEST_TO_GLIDE, _DURATION = 12, 2.2
 # Steps so long show that nothing is slow. Draws a quarter turn apart are then independent in their squares too.
 _NEARLY_NORMAL_STEP, _QUARTER_TURN = 0.65, 1.7
+# Where the hyperparameters' autocorrelation is on average this high, longer glides repay their cost.
+_SLOW, _LONG_GLIDE = 0.5, 3.4
 # In this many all orbits have one period. A tree that just misses its U-turn then misses every later one.
 _TOO_MANY_FOR_TREES = 2000
 
@@ -74,6 +76,8 @@ class Chains:
             self._refit(first[:, lengths[0] // 3 :])
             second = self._tune(lengths[1], self.settings.max_depth, bar)
             self._refit(second)
+            if self.duration and _is_slow(second[..., self.scales.problem.n_latent :]):
+                self.duration = _LONG_GLIDE
             third = self._tune(lengths[2], self.settings.max_depth, bar)
             self._refit(np.concatenate([second, third], axis=1))
             if self.duration and self.step > _NEARLY_NORMAL_STEP:
@@ -146,6 +150,12 @@ class Chains:
         n_steps = sum(int(stretch.records[:, N_STEPS].sum()) for stretch in stretches)
         self.n_gradients, self._steps_per_draw = self.n_gradients + n_steps, n_steps / (length * len(steps))
         return stretches
+
+
+def _is_slow(theta: Floats) -> bool:
+    """For an array of (chains, draws, hyperparameters)."""
+    moves = (np.diff(theta, axis=1) ** 2).mean(axis=(0, 1)) / (2 * theta.var(axis=(0, 1)) + 1e-300)
+    return bool(moves.size and 1 - moves.mean() > _SLOW)
 
 
 def _stack(stretches: list[Stretch]) -> tuple[Floats, Floats]:
