@@ -96,37 +96,22 @@ def add_square(entries: Singles, size: np.uint32, vector: Floats, out: Floats, t
 
 @lean_kernel
 def row_times(matrix: RowMatrix, row: int | np.int64, vector: Floats) -> float:
-    """Small enough to be copied into its callers, as a call would cost more than most rows do."""
-    bounds, column, value = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0)
-    k, end, x, total = np.int64(bounds[0]), np.int64(bounds[3]), at(vector, 0), 0.0
-    if bounds[1] < bounds[4]:
-        total = _run_times(at(matrix.run, bounds[1]), np.int64(bounds[4] - bounds[1]), at(vector, bounds[2]))
-    while k < end:
-        total += value[k] * x[column[k]]
+    bounds, column, value, total = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0), 0.0
+    k, run, part = np.int64(bounds[0]), at(matrix.run, bounds[1]), at(vector, bounds[2])
+    while k < bounds[3]:
+        total += value[k] * vector[column[k]]
         k += 1
+    for j in range(np.int64(bounds[4]) - np.int64(bounds[1])):
+        total += run[j] * part[j]
     return total
 
 
 @lean_kernel
 def subtract_row(matrix: RowMatrix, row: int | np.int64, factor: float, out: Floats) -> None:
     bounds, column, value = at(matrix.bounds, 3 * row), at(matrix.column, 0), at(matrix.value, 0)
-    k, end, y = np.int64(bounds[0]), np.int64(bounds[3]), at(out, 0)
-    while k < end:
-        y[column[k]] -= factor * value[k]
+    k, run, part = np.int64(bounds[0]), at(matrix.run, bounds[1]), at(out, bounds[2])
+    while k < bounds[3]:
+        out[column[k]] -= factor * value[k]
         k += 1
-    if bounds[1] < bounds[4]:
-        _subtract_run(at(matrix.run, bounds[1]), np.int64(bounds[4] - bounds[1]), factor, at(out, bounds[2]))
-
-
-@lean_kernel
-def _run_times(run: Singles, count: np.int64, vector: Floats) -> float:
-    total = 0.0
-    for k in range(count):
-        total += run[k] * vector[k]
-    return total
-
-
-@lean_kernel
-def _subtract_run(run: Singles, count: np.int64, factor: float, out: Floats) -> None:
-    for k in range(count):
-        out[k] -= factor * run[k]
+    for j in range(np.int64(bounds[4]) - np.int64(bounds[1])):
+        part[j] -= factor * run[j]
