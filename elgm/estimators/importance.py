@@ -43,7 +43,7 @@ class LaplaceImportance(MixtureEstimator):
     n_nodes : int, optional
         At least 64. By default 384, falling to 64 as a node grows costly.
     max_nodes : int, optional
-        The most nodes, when they are poor. By default four times `n_nodes`, and at least 512.
+        The most nodes, when they are poor. By default four times `n_nodes`, or at least 512 if that is unset.
     check : bool, default True
         End the fit with `check()`, and measure and mend any bias in the hyperparameters, by reweighting the nodes. If
         the check fails, the fit warns and `converged_` is False. A large reweighting only warns.
@@ -102,9 +102,8 @@ class LaplaceImportance(MixtureEstimator):
         """The fewest nodes and the most."""
         usual = _NODES[np.searchsorted(_SECONDS_FOR_NODES, evaluation_seconds(problem))]
         least = usual if self.n_nodes is None else check_count("n_nodes", self.n_nodes, least=64)
-        return least, max(4 * least, _SPARE_NODES) if self.max_nodes is None else check_count(
-            "max_nodes", self.max_nodes, least
-        )
+        most = max(4 * least, _SPARE_NODES if self.n_nodes is None else 0)
+        return least, most if self.max_nodes is None else check_count("max_nodes", self.max_nodes, least)
 
     def _is_checked(self) -> bool:
         return bool(self._check)
