@@ -57,19 +57,19 @@ def speed():
 
 
 def default():
-    """What the check and the solver cost the default fit. They take turns, as the machine's speed drifts."""
-    tables, variants = (
-        case_tables("malawi"),
-        {"default": {}, "no check": {"check": False}, "no CHOLMOD": {"solver": "scipy"}},
-    )
-    fits = {
-        name: elgm.LaplaceImportance(SimplifiedModel(), n_jobs=-1, random_state=0, **own)
-        for name, own in variants.items()
-    }
+    """What the check and the solver cost the default fit.
+
+    They take turns, as the machine's speed drifts. The seed changes too, as some seeds lead to a longer check.
+    """
+    tables = case_tables("malawi")
+    variants = {"default": {}, "no check": {"check": False}, "no CHOLMOD": {"solver": "scipy"}}
+
+    def timed(seed, settings):
+        fit = elgm.LaplaceImportance(SimplifiedModel(), n_jobs=-1, random_state=seed, **settings)
+        return seconds(partial(fit.fit, tables))
+
     with warnings.catch_warnings(action="ignore"):
-        times = pd.DataFrame(
-            [{name: seconds(partial(fit.fit, tables)) for name, fit in fits.items()} for _ in range(6)]
-        )
+        times = pd.DataFrame([{name: timed(seed, own) for name, own in variants.items()} for seed in range(6)])
     ratios = times.div(times["default"], axis=0)
     show(
         "malawi, in a running program: medians", {"seconds": times[1:].median(), "of the default": ratios[1:].median()}

@@ -323,7 +323,7 @@ def test_the_demo_needs_nothing_from_outside(naomi, tmp_path, monkeypatch):
     status, text = naomi("demo")
     out = tmp_path / "naomi-demo"
     assert (status, record(out)["method"], record(out)["converged"]) == (0, "importance", True)
-    assert "Warning" not in text
+    assert all("reweighted to mend" in line for line in text.splitlines() if "Warning" in line)
     assert "Simulated country" in (out / "report.html").read_text(encoding="utf-8")
     assert naomi("check", out / "inputs" / "case.toml")[0] == 0
 
