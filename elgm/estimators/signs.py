@@ -53,10 +53,12 @@ def skewed_blocks(mode: Mode, latent_mode: Floats, moments: Moments) -> list[str
 
 def is_bias_likely(mode: Mode, nodes: Importance) -> bool:
     """A bias in sds grows as the root of a block's size, so a very large model is likely to show one."""
+    if is_costly(mode.problem):
+        return True
     known, weight = list(nodes.moments), special.softmax(nodes.log_weight)
     modes = mode.problem.to_latent(nodes.nodes.mode[known])
     squares = [(own.mean - at) ** 2 / own.variance for own, at in zip(nodes.moments.values(), modes, strict=True)]
-    return is_costly(mode.problem) or bool(_skewed(mode.binding, weight[known] @ np.array(squares)))
+    return bool(_skewed(mode.binding, weight[known] @ np.array(squares)))
 
 
 def _skewed(binding: Binding, squares: Floats) -> list[str]:
