@@ -1,14 +1,14 @@
 """exp, log and log gamma in plain arithmetic without branches, which vectorises where calls to C's library do not."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
-from numba import types
-from numba.core.typing import Signature
 
 from elgm.engine.arrays import Floats
 from elgm.engine.jit import strict_kernel
-from elgm.engine.lanes import Lowering, compiled_inline
+from elgm.engine.jit.inline import Typed, compiled_inline, types
 
 # log 2 in two parts, the first exact in few bits, so that multiples of it are exact.
 _LOG2_HIGH, _LOG2_LOW = 0.693359375, -2.1219444005469058277e-4
@@ -24,17 +24,17 @@ _POLYGAMMA_SERIES = tuple((b, b * (k + 1)) for k, b in _BERNOULLI.items())
 _ASYMPTOTIC = 10
 
 
-def _reinterpret(source: types.Type, target: types.Type) -> tuple[Signature, Lowering]:
+def _reinterpret(source: types.Type, target: types.Type) -> Typed:
     return target(source), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(target))
 
 
 @compiled_inline
-def bits(_context: object, _value: object) -> tuple[Signature, Lowering]:
+def bits(_context: object, _value: object) -> Typed:
     return _reinterpret(types.float64, types.int64)
 
 
 @compiled_inline
-def _from_bits(_context: object, _value: object) -> tuple[Signature, Lowering]:
+def _from_bits(_context: object, _value: object) -> Typed:
     return _reinterpret(types.int64, types.float64)
 
 

@@ -4,62 +4,22 @@ An array for one point has one axis, and an array for `WIDTH` points has a secon
 through `cells` is written once, as if for numbers, and is compiled for either kind when that is first used.
 """
 
+from __future__ import annotations
+
 import ctypes
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typeconv import Conversion
-from numba.core.typing import Signature
-from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 from elgm.engine.arrays import Floats
+from elgm.engine.jit.inline import Lowering, Values, cgutils, compiled_inline, ir, types, vectors
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _CACHE_LINE = 64
-
-Values = Sequence[ir.Value]
-Lowering = Callable[[BaseContext, ir.IRBuilder, Signature, Values], ir.Value]
-compiled_inline: Callable[[Callable[..., tuple[Signature, Lowering]]], Callable[..., Any]] = intrinsic
-
-
-class _Lanes(types.Type):
-    def can_convert_from(self, _context: object, other: types.Type) -> Conversion | None:
-        return Conversion.safe if isinstance(other, types.Float) else None
-
-
-_LANES = _Lanes(f"float64x{WIDTH}")
-
-
-@register_model(_Lanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: object, kind: _Lanes) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-@lower_cast(types.Float, _Lanes)
-def _broadcast(_context: BaseContext, builder: ir.IRBuilder, _from: object, _to: object, value: ir.Value) -> ir.Value:
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
-
-
-def _define(function: Callable[..., object], instruction: str) -> None:
-    def typer(left: types.Type, right: types.Type) -> Signature | None:
-        return _LANES(_LANES, _LANES) if _LANES in (left, right) else None
-
-    type_callable(function)(lambda _context: typer)
-    lower_builtin(function, _Lanes, _Lanes)(lambda _context, builder, _sig, args: getattr(builder, instruction)(*args))
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _instruction)
-    _define(getattr(operator, f"i{_name}"), _instruction)
 
 
 def _view(source: types.Array, target: types.Array, itemsize: int) -> tuple[Signature, Lowering]:
@@ -70,7 +30,7 @@ def _view(source: types.Array, target: types.Array, itemsize: int) -> tuple[Sign
 
         old, new = context.make_array(source)(context, builder, args[0]), context.make_array(target)(context, builder)
         size = old.itemsize.type(itemsize)
-        length = builder.udiv(builder.mul(old.nitems, size.type(8 * WIDTH if source.dtype == _LANES else 8)), size)
+        length = builder.udiv(builder.mul(old.nitems, size.type(8 * getattr(source.dtype, "width", 1))), size)
         populate_array(new, builder.bitcast(old.data, new.data.type), [length], [size], size, meminfo=None)
         return new._getvalue()
 
@@ -82,7 +42,7 @@ def cells(_context: object, array: types.Array) -> tuple[Signature, Lowering]:
     """An array whose elements are numbers, for one point, or whole rows, for several."""
     if array.ndim == 1:
         return _view(array, array, 8)
-    return _view(array, types.Array(_LANES, 1, "C", aligned=False), 8 * WIDTH)
+    return _view(array, types.Array(vectors.Vector(WIDTH), 1, "C", aligned=False), 8 * WIDTH)
 
 
 @compiled_inline

@@ -15,7 +15,7 @@ _POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-_WIDEST, _WID
 _COMMA, _NEWLINE, _MINUS, _PLUS, _POINT, _ZERO, _E = b",\n-+.0e"
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def format_rows(
     columns: np.ndarray, is_number: np.ndarray, texts: np.ndarray, starts: np.ndarray, out: np.ndarray
 ) -> int:
@@ -39,7 +39,7 @@ def format_rows(
     return end
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _put_number(value: float, out: np.ndarray, end: int) -> int:
     """Write a finite number as the format ``%.12g`` does, and nothing for NaN."""
     if math.isnan(value):
@@ -60,7 +60,7 @@ def _put_number(value: float, out: np.ndarray, end: int) -> int:
     return _put_digits(abs(exponent), 2 if abs(exponent) < 100 else 3, 0, out, end + 2)
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _decimal(value: float) -> tuple[int, int, int]:
     """A positive number's digits without trailing zeros, how many there are, and the power of ten of the first."""
     exponent = math.floor(math.log10(value))
@@ -75,7 +75,7 @@ def _decimal(value: float) -> tuple[int, int, int]:
     return digits, count, exponent
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _put_digits(digits: int, count: int, decimals: int, out: np.ndarray, end: int) -> int:
     """Write `count` digits, padded with zeros on the left, with a point before the last `decimals`."""
     end += count + (decimals > 0)

@@ -197,7 +197,7 @@ class DistrictCounts:
         return np.array(list(shares), np.int64), np.array(list(shares.values()))
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _sum_shares(counts: np.ndarray, homes: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
     for stratum in range(len(out)):
         total = out[stratum]
@@ -209,7 +209,7 @@ def _sum_shares(counts: np.ndarray, homes: np.ndarray, shares: np.ndarray, out: 
                 total[draw] += own[draw] * share[draw]
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _sum_unaware(
     plhiv: np.ndarray, on_art: np.ndarray, unaware: np.ndarray, homes: np.ndarray, shares: np.ndarray, out: np.ndarray
 ) -> None:

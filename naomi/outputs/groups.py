@@ -80,7 +80,7 @@ def _values(counts: np.ndarray, recipe: Recipe) -> np.ndarray:
     return np.empty((len(counts) + len(recipe.steps), counts.shape[2]))
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _summarise(counts: np.ndarray, recipe: Recipe, values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
     for turn, group in enumerate(recipe.group):
         _follow(counts, recipe, turn, values)
@@ -88,7 +88,7 @@ def _summarise(counts: np.ndarray, recipe: Recipe, values: np.ndarray, work: Wor
             summarise_row(values[recipe.wanted[i]], work, out[i, group])
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _replace_by_shares_above(counts: np.ndarray, recipe: Recipe, values: np.ndarray, table: np.ndarray) -> None:
     n_draws = values.shape[1] - 1
     for turn, group in enumerate(recipe.group):
@@ -101,7 +101,7 @@ def _replace_by_shares_above(counts: np.ndarray, recipe: Recipe, values: np.ndar
                 table[i, k, group] = n_above / n_draws
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _follow(counts: np.ndarray, recipe: Recipe, turn: int, values: np.ndarray) -> None:
     for count in range(len(counts)):
         total = values[count]

@@ -38,13 +38,13 @@ def summarise_rows(values: np.ndarray) -> np.ndarray:
     return summaries
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _summarise_rows(values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
     for row in range(len(values)):
         summarise_row(values[row], work, out[row])
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def summarise_row(values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
     """Each draw gets a bin of one byte. Counting finds a quantile's bins, and only their few draws are compared."""
     draws = values[:-1]
@@ -61,7 +61,7 @@ def summarise_row(values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
         out[column] = start + work.weights[q] * (end - start)
 
 
-@compiled(reorder=True)
+@compiled(reorder=True, makes_arrays=False)
 def _moments(draws: np.ndarray) -> tuple[float, float]:
     # Measuring from the first draw keeps the squares' digits, and gives a constant no spread, exactly.
     total = squares = 0.0
@@ -73,7 +73,7 @@ def _moments(draws: np.ndarray) -> tuple[float, float]:
     return draws[0] + shift, np.sqrt(abs(squares - total * shift) / (len(draws) - 1))
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _ranked_pair(draws: np.ndarray, bins: np.ndarray, rank: int, kept: np.ndarray) -> tuple[float, float]:
     """The draws of this rank and the next, counted from 0."""
     # Bisect for the last bin that lies wholly below them.
@@ -94,7 +94,7 @@ def _ranked_pair(draws: np.ndarray, bins: np.ndarray, rank: int, kept: np.ndarra
     return _select_pair(kept, n_kept, rank - n_below)
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _count_above(bins: np.ndarray, limit: int) -> int:
     count = 0
     for block in range(len(bins) // BLOCK):
@@ -102,7 +102,7 @@ def _count_above(bins: np.ndarray, limit: int) -> int:
     return count
 
 
-@compiled()
+@compiled(makes_arrays=False)
 def _select_pair(kept: np.ndarray, size: int, rank: int) -> tuple[float, float]:
     """The same among the first `size` values of the first row, by quickselect. The second row is scratch space."""
     row, above = 0, np.inf

@@ -37,17 +37,17 @@ def compare(checkout):
 
 
 def record(method):
-    from elgm.engine.jit.ahead import write_type
+    from elgm.engine.jit.ahead import write_kind
     from elgm.engine.jit.dispatch import Kernel
     from naomi.cli import main
 
-    lines, compile_entry = [], Kernel.compile
+    lines, compile_entry = [], Kernel.entry
 
     def noted(kernel, arguments):
-        lines.append(json.dumps([f"{kernel.__module__}:{kernel.__qualname__}", *map(write_type, arguments)]) + "\n")
+        lines.append(json.dumps([f"{kernel.__module__}:{kernel.__qualname__}", *map(write_kind, arguments)]) + "\n")
         return compile_entry(kernel, arguments)
 
-    Kernel.compile = noted
+    Kernel.entry = noted
     with tempfile.TemporaryDirectory() as scratch:
         main([*flags(method, scratch), "--jobs=1"])
     (ROOT / "naomi" / "cli" / "first_run" / f"{method}.jsonl").write_text("".join(dict.fromkeys(lines)), "utf-8")

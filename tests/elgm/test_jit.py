@@ -11,13 +11,14 @@ import pkgutil
 import subprocess
 import sys
 import textwrap
+from collections import namedtuple
 from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
 
-from elgm.engine.jit import ahead, dispatch, store
+from elgm.engine.jit import ahead, compiler, kinds, store
 
 HEADER = "from typing import NamedTuple\nimport numpy as np\nfrom elgm.engine.jit import *\n"
 # The callee is too large to be copied into its caller.
@@ -35,9 +36,10 @@ def fresh(tmp_path, monkeypatch):
     """Writes modules and imports them anew, so that `outer.run` knows only what is on disk."""
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
-    compile_body = dispatch.compile_body
-    monkeypatch.setattr(dispatch, "compile_body", lambda f, *a: load.compiled.append(f.__name__) or compile_body(f, *a))
+    kinds.key_function()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    compile_body = compiler.compile_body
+    monkeypatch.setattr(compiler, "compile_body", lambda f, *a: load.compiled.append(f.__name__) or compile_body(f, *a))
 
     def forget():
         for path in tmp_path.glob("*.py"):
@@ -98,8 +100,7 @@ def test_only_what_has_changed_compiles_and_a_damaged_file_is_replaced(fresh, tm
     for path in tmp_path.glob("cache/*/inner.*"):
         path.unlink()
     code = "import outer, numpy; print(outer.run(numpy.random.default_rng(0).normal(size=1000)))"
-    paths = {"PYTHONPATH": os.pathsep.join(sys.path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    assert float(subprocess.check_output([sys.executable, "-B", "-c", code], env=os.environ | paths)) == first
+    assert in_a_new_process(code) == [str(first)]
     assert not list(tmp_path.glob("cache/*/inner.*"))
 
 
@@ -155,10 +156,64 @@ def test_recursion_errors_and_pickles(fresh):
                 raise ValueError("negative")
             return 1 if n == 0 else n * run(n - 1)
     """
-    for run in (fresh(outer=outer), fresh()):
+    for modules in {"outer": outer}, {}:
+        run = fresh(**modules)
         assert run(5) == pickle.loads(pickle.dumps(run))(5) == 120
         with pytest.raises(ValueError, match="negative"):
             run(-1)
+
+
+def in_a_new_process(code):
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
+    return subprocess.check_output([sys.executable, "-B", "-c", code], env=os.environ | paths, text=True).split()
+
+
+def test_cached_kernels_that_make_no_array_run_without_numba(fresh):
+    outer = """
+        import math
+        from elgm.engine.lanes import cells
+        from elgm.engine.linalg.lapack import LOWER, dpotrf
+        @lean_kernel
+        def run(x, wide):
+            if x[0] < 0:
+                raise ValueError("negative")
+            cells(wide)[0] += 1.0
+            return dpotrf(LOWER, 1, x, 1) + x[0] + math.erfc(x[0]) + math.lgamma(x[0]), wide.size
+        @kernel
+        def double(x): return 2 * x
+    """
+    run = fresh(outer=outer)
+    expected = [*run(np.array([9.0]), np.zeros((1, 8))), False, "negative", *sys.modules["outer"].double(np.ones(1))]
+    code = """
+        import sys, numpy as np, outer
+        print(*outer.run(np.array([9.0]), np.zeros((1, 8))), "numba" in sys.modules)
+        try: outer.run(np.array([-9.0]), np.zeros((1, 8)))
+        except ValueError as error: print(error)
+        print(*outer.double(np.ones(1)))
+    """
+    assert in_a_new_process(textwrap.dedent(code)) == list(map(str, expected))
+    assert expected[0] == pytest.approx(3 + 2.209e-5 + np.log(2))
+
+
+def test_values_of_one_key_are_of_one_type_and_numba_agrees_on_it():
+    cube, Pair = np.zeros((2, 3, 4)), namedtuple("Pair", "a b")
+    arrays = [cube, cube.T, cube[:, ::2], cube[0], cube[0, 0], np.broadcast_to(cube, cube.shape), np.zeros(())]
+    values = [*arrays, *(np.zeros(2, code) for code in "?bBhiIlLfFD"), 1, 1.0, True, np.uint8(1), np.float32(1)]
+    values += [(), (1, 1.0), (1.0, 1), ((1,), 1.0), ((1, 1.0),), Pair(1, 1.0), Pair(cube, (cube[0], 2))]
+    key = kinds.key_function()
+    assert len(set(map(key, values))) == len(values)
+    for value in values:
+        assert compiler.as_type(kinds.kind_of(value)) == numba.typeof(value)
+    assert key((np.ones((5, 2, 2)), 7)) == key((pickle.loads(pickle.dumps(cube)), 2**40))
+    for odd in np.zeros(2, ">f8"), np.zeros(2, "M8[s]"), np.ma.zeros(2), "text", (1, None):
+        assert kinds.kind_of(odd) is None and key(odd) not in map(key, values)
+
+
+def test_other_arguments_and_callers_work_as_in_numba(fresh):
+    run = fresh(outer=f"{SUMS['inner']}\n@kernel\ndef run(text, times=2): return len(text) * times")
+    assert (run("abc"), run(np.zeros(2, "M8[s]"), times=3), run((1, 2)), run("a", 0.5)) == (6, 6, 4, 0.5)
+    large, x = sys.modules["outer"].large, np.arange(9.0)
+    assert numba.njit(lambda x: large(x))(x) == large(x)
 
 
 class Terminal(io.StringIO):
@@ -170,8 +225,8 @@ class Terminal(io.StringIO):
 def test_with_nowhere_to_write_it_runs_and_tells_only_a_terminal(fresh, tmp_path, monkeypatch, stream):
     # No folder can be made where a file is, even by root.
     (tmp_path / "__pycache__").touch()
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    monkeypatch.setattr(store.AppDirs, "user_cache_dir", str(tmp_path / "__pycache__" / "home"))
+    monkeypatch.delenv("NUMBA_CACHE_DIR")
+    monkeypatch.setattr(store, "_user_cache", lambda: str(tmp_path / "__pycache__" / "home"))
     monkeypatch.setattr(store, "_said", set())
     monkeypatch.setattr(sys, "stderr", stream())
     for _ in range(2):
@@ -190,10 +245,9 @@ def test_a_second_process_compiles_what_the_plan_lists(fresh, tmp_path, monkeypa
     outer = "class Pair(NamedTuple):\n    a: object\n    b: object\n@lean_kernel\ndef run(pair): return pair.a[1, 0]"
     run = fresh(outer=outer + "\n@lean_kernel\ndef first(): return 0")
     pair = sys.modules["outer"].Pair(np.array([[1.0], [2.0]]), True)
-    lines = [["outer:run", ahead.write_type(numba.typeof(pair))], ["outer:gone"], ["outer:run", "int64"]]
+    lines = [["outer:run", ahead.write_kind(kinds.kind_of(pair))], ["outer:gone"], ["outer:run", "int64"]]
     (tmp_path / "plan").write_text("\n".join(map(json.dumps, lines)))
     monkeypatch.setenv(ahead.VARIABLE, str(tmp_path / "plan"))
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     at_exit = []
     monkeypatch.setattr(ahead, "atexit", SimpleNamespace(register=at_exit.append))
     sys.modules["outer"].first()
@@ -206,12 +260,12 @@ def test_the_commands_plans_are_mostly_current(method):
     """If not, run `python -m tests.benchmarks.first_run --record`."""
 
     def fits(kind):
-        return not isinstance(kind, numba.types.BaseNamedTuple) or len(kind.fields) == len(kind.types)
+        return isinstance(kind, str) or len(getattr(kind[0], "_fields", kind[1:])) == len(kind[1:])
 
     plan = importlib.resources.files("naomi.cli") / "first_run" / f"{method}.jsonl"
     calls, current = [json.loads(line) for line in plan.read_text().splitlines()], 0
     for name, *arguments in calls:
         with contextlib.suppress(AttributeError, ImportError):
             count = pkgutil.resolve_name(name).py_func.__code__.co_argcount
-            current += count == len(arguments) and all(fits(ahead.read_type(kind)) for kind in arguments)
+            current += count == len(arguments) and all(fits(ahead.read_kind(kind)) for kind in arguments)
     assert current > 0.7 * len(calls)

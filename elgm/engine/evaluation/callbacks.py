@@ -1,18 +1,19 @@
 """How a kernel runs a program's blocks: it takes the GIL and calls Python, and an exception passes back through it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
 
 from elgm.engine.arrays import Floats, Ints
 from elgm.engine.blocks.base import Block
-from elgm.engine.lanes import Lowering, Values, compiled_inline
+from elgm.engine.jit.inline import Lowering, Values, cgutils, compiled_inline, ir, types
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 FORWARD, TANGENT, BACKWARD, WHOLE_BACKWARD = range(4)
 
@@ -22,7 +23,7 @@ class Handle(np.ndarray):
 
     target: object
 
-    def __new__(cls, target: object) -> "Handle":
+    def __new__(cls, target: object) -> Handle:
         handle = np.array([id(target)], dtype=np.uintp).view(cls)
         handle.target = target
         return handle
@@ -30,7 +31,7 @@ class Handle(np.ndarray):
     def __reduce_ex__(self, _protocol: object) -> tuple[type, tuple[object]]:
         return Handle, (self.target,)
 
-    def __deepcopy__(self, _memo: object) -> "Handle":
+    def __deepcopy__(self, _memo: object) -> Handle:
         return Handle(self.target)
 
 

@@ -1,11 +1,12 @@
 """How kernels are compiled: once for all models, cached on disk, and run without the GIL."""
 
+import os
 from collections.abc import Callable
-from typing import TypeVar, cast
-
-from numba import config
+from types import FunctionType
+from typing import Any, TypeVar, cast
 
 from elgm.engine.jit.dispatch import Kernel
+from elgm.engine.jit.inline import compiled_inline
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning, as failures are found by them.
@@ -14,8 +15,9 @@ _REORDER, _KEEP_ORDER = ("contract", "nsz", "reassoc"), ("contract",)
 
 def _compile(function: Function, makes_arrays: bool, liberties: tuple[str, ...]) -> Function:
     # An option that is left out would be inherited from whichever caller came first.
-    options = {"_nrt": makes_arrays, "fastmath": set(liberties), "error_model": "numpy", "forceinline": False}
-    return function if config.DISABLE_JIT else cast(Function, Kernel(function, {}, options | {"nopython": True}))
+    options = {"_nrt": makes_arrays, "fastmath": liberties, "error_model": "numpy", "forceinline": False}
+    kernel = Kernel(cast(FunctionType, function), options | {"nopython": True})
+    return function if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0" else cast(Function, kernel)
 
 
 def kernel(function: Function) -> Function:
@@ -37,7 +39,7 @@ def exact_kernel(function: Function) -> Function:
     return _compile(function, False, ())
 
 
-def compiled(*, reorder: bool = False) -> Callable[[Function], Function]:
+def compiled(*, reorder: bool = False, makes_arrays: bool = True, intrinsic: bool = False) -> Callable[[Any], Any]:
     """A decorator that compiles a loop over arrays with numba, as elgm's own are: for work on many draws.
 
     The function runs without the GIL, and divides by zero as NumPy does. Its machine code is cached where a folder can
@@ -47,6 +49,10 @@ def compiled(*, reorder: bool = False) -> Callable[[Function], Function]:
     ----------
     reorder : bool, default False
         Let sums be taken in another order, which is faster and rounds differently.
+    makes_arrays : bool, default True
+        A function that makes none compiles faster with False, and once it is cached it runs without importing numba.
+    intrinsic : bool, default False
+        The function writes LLVM's instructions for a step of others, as for `numba.extending.intrinsic`.
 
     Examples
     --------
@@ -61,4 +67,4 @@ def compiled(*, reorder: bool = False) -> Callable[[Function], Function]:
     >>> count_above(np.arange(5.0), 2.5)
     2
     """
-    return lambda function: _compile(function, True, _REORDER if reorder else ())
+    return compiled_inline if intrinsic else lambda function: _compile(function, makes_arrays, _REORDER * reorder)

@@ -7,6 +7,7 @@ is only a hint: a line that no longer fits is passed over.
 
 import atexit
 import json
+import multiprocessing
 import os
 import pkgutil
 import subprocess
@@ -16,15 +17,13 @@ from functools import cache
 from pathlib import Path
 from typing import TypeAlias
 
-from numba import types
-
 VARIABLE = "ELGM_COMPILE_AHEAD"
-# A scalar, as in "int64", or an array, as in "float64 2 C", or a named tuple's class and then its fields.
+# A `Kind`, with a list for each tuple, and its class by name.
 Written: TypeAlias = str | list["Written"]
 
 
 def start_helper() -> None:
-    if plan := os.environ.get(VARIABLE):
+    if (plan := os.environ.get(VARIABLE)) and multiprocessing.parent_process() is None:
         _start(plan)
 
 
@@ -43,18 +42,16 @@ def compile_plan() -> None:
     for line in reversed(Path(sys.argv[1]).read_text(encoding="utf-8").splitlines()):
         with suppress(Exception):
             name, *arguments = json.loads(line)
-            pkgutil.resolve_name(name).compile(tuple(map(read_type, arguments)))
+            pkgutil.resolve_name(name).entry(tuple(map(read_kind, arguments)))
 
 
-def write_type(kind: types.Type) -> Written:
-    if isinstance(kind, types.BaseNamedTuple):
-        return [f"{kind.instance_class.__module__}:{kind.instance_class.__qualname__}", *map(write_type, kind.types)]
-    return f"{kind.dtype} {kind.ndim} {kind.layout}" if isinstance(kind, types.Array) else str(kind)
+def write_kind(kind: object) -> Written:
+    if isinstance(kind, tuple):
+        return [f"{kind[0].__module__}:{kind[0].__qualname__}", *map(write_kind, kind[1:])]
+    return str(kind)
 
 
-def read_type(written: Written) -> types.Type:
+def read_kind(written: Written) -> object:
     if isinstance(written, list):
-        return types.BaseTuple.from_types(list(map(read_type, written[1:])), pkgutil.resolve_name(str(written[0])))
-    name, *shape = written.split()
-    scalar = types.boolean if name == "bool" else getattr(types, name)
-    return types.Array(scalar, int(shape[0]), shape[1]) if shape else scalar
+        return pkgutil.resolve_name(str(written[0])), *map(read_kind, written[1:])
+    return written

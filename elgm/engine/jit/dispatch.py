@@ -1,105 +1,91 @@
-"""A kernel finds its machine code in memory, or on disk, or compiles it."""
+"""A kernel finds its machine code in memory, or on disk, or compiles it. Only the last imports numba."""
 
+import functools
 import gc
+import inspect
 import multiprocessing
 import sys
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TypeVar, cast
-
-import numpy as np
-from numba import types
-from numba.core import typing
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
+from types import FunctionType
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from elgm.engine.jit.ahead import start_helper
-from elgm.engine.jit.fingerprint import closed_over, digest, toolchain
-from elgm.engine.jit.linking import Body, Entry, compile_body, compile_entry
+from elgm.engine.jit.fingerprint import Compiled, closed_over, digest, processor, toolchain
+from elgm.engine.jit.kinds import key_function, kind_of
+from elgm.engine.jit.machine import Entry
 from elgm.engine.jit.store import Slot, tell
 
-Arguments = tuple[types.Type, ...]
-Code = TypeVar("Code", Body, Entry)
+if TYPE_CHECKING:
+    from elgm.engine.jit.compiler import Callee
 
-_types: dict[object, types.Type] = {}
+Code = TypeVar("Code")
+Arguments = tuple[object, ...]
+
+_lock = threading.RLock()
 
 
-class Kernel(CPUDispatcher):
+class Kernel(Compiled):
     """Takes the place of `numba.njit`'s dispatcher. Python calls an `Entry`, and other kernels call a `Body`."""
 
-    def __init__(self, function: Callable[..., object], local_types: object, options: dict[str, object]) -> None:
-        super().__init__(function, local_types, options)
-        self._bodies: dict[Arguments, Body] = {}
-        self._entries: dict[Arguments, object] = {}
+    def __init__(self, function: FunctionType, options: Mapping[str, object]) -> None:
+        super().__init__(function, options)
+        self._count = function.__code__.co_argcount
+        self._by_key: dict[object, Callable[..., object]] = {}
+        self._by_kinds: dict[Arguments, Callable[..., object]] = {}
 
-    def compile(self, sig: Arguments) -> object:
-        """The function that Python calls with arguments of these types."""
-        with global_compiler_lock:
-            if sig not in self._entries:
-                entry = self._find("entry", sig, lambda _: compile_entry(self._body(sig), self.targetoptions["_nrt"]))
-                self._entries[sig] = entry.function()
-                self._insert([kind._code for kind in sig], self._entries[sig], False)
-            return self._entries[sig]
+    def __call__(self, *arguments: object, **named: object) -> object:
+        if named or len(arguments) != self._count:
+            bound = inspect.signature(self.py_func).bind(*arguments, **named)
+            bound.apply_defaults()
+            arguments = tuple(bound.arguments.values())
+        key = key_function()(arguments)
+        return (self._by_key.get(key) or self._choose(key, arguments))(*arguments)
 
-    def typeof_pyval(self, val: object) -> types.Type:
-        """numba builds the type anew for each kernel, which is slow for a tuple of arrays."""
-        if (key := _type_key(val)) is None:
-            return super().typeof_pyval(val)
-        if key not in _types:
-            _types[key] = super().typeof_pyval(val)
-        return _types[key]
+    def entry(self, kinds: Arguments) -> Entry:
+        """For arguments of these kinds, or of these types of numba's."""
+        return self.find("entry", kinds, lambda _: self.callee.entry(kinds))
 
-    def get_call_template(self, args: Arguments, kws: dict[str, types.Type]) -> tuple[object, ...]:
-        """How numba types a call from another kernel. A constant argument gets no code of its own."""
-        parameters, args = self.fold_argument_types(args, kws)
-        plain = tuple(types.unliteral(kind) for kind in args)
-        signature = typing.signature(self._body(plain).description.restype, *plain)
-        return typing.make_concrete_template(self.__name__, self.__name__, [signature]), parameters, args, {}
+    @functools.cached_property
+    def callee(self) -> "Callee":
+        from elgm.engine.jit.compiler import Callee
 
-    def get_overload(self, sig: Arguments) -> Body:
-        return self._bodies[tuple(sig)]
+        return Callee(self)
 
     @property
-    def signatures(self) -> list[Arguments]:
-        return list(self._bodies | self._entries)
+    def _numba_type_(self) -> object:
+        """numba asks for this when it meets the kernel in another."""
+        return self.callee._numba_type_
 
-    def _compilation_chain_init_hook(self) -> None:
-        """numba would search every installed package for extensions, which it does again before it compiles."""
-
-    def _body(self, arguments: Arguments) -> Body:
-        def build(stamp: str) -> Body:
-            # The name is mangled as in C++, since numba names the entry by putting it in a namespace.
-            with self._compiling_counter:
-                return compile_body(self.py_func, arguments, self.targetoptions, f"_ZN4elgm25k{stamp}E")
-
-        with global_compiler_lock:
-            if arguments not in self._bodies:
-                body = self._bodies[arguments] = self._find("body", arguments, build)
-                self.targetctx.insert_user_function(body, body.description, [body])
-            return self._bodies[arguments]
-
-    def _find(self, part: str, arguments: Arguments, build: Callable[[str], Code]) -> Code:
-        processor = self.targetctx.codegen().magic_tuple()
-        variant = digest(part, self.__qualname__, closed_over(self.py_func), arguments, processor, sys.version)
+    def find(self, part: str, arguments: Arguments, build: Callable[[str], Code]) -> Code:
+        """Code from the disk, or else what `build` makes of its stamp."""
+        name = self.py_func.__qualname__
+        variant = digest(part, name, closed_over(self.py_func), arguments, processor(), sys.version)
         stamp = digest(variant, self, toolchain())
         slot = Slot(self.py_func, variant, stamp)
         if (code := slot.read()) is None:
             with _compiling():
                 code = build(stamp)
-            if slot.write(code) and multiprocessing.parent_process() is None:
+            if slot.write(code):
                 start_helper()
         return cast(Code, code)
 
+    def _choose(self, key: object, arguments: Arguments) -> Callable[..., object]:
+        kinds: Arguments = tuple(map(kind_of, arguments))
+        is_plain = None not in kinds
+        with _lock:
+            kinds = kinds if is_plain else tuple(map(self.callee.typeof_pyval, arguments))
+            if kinds not in self._by_kinds:
+                self._by_kinds[kinds] = self.entry(kinds).function()
+        if is_plain:  # The key says too little of any other value.
+            self._by_key[key] = self._by_kinds[kinds]
+        return self._by_kinds[kinds]
 
-def _type_key(value: object) -> object:
-    """What decides the type of an array, a float, a small integer or a tuple of these. Anything else has none."""
-    if isinstance(value, np.ndarray):
-        flags = value.flags
-        return type(value), value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
-    if isinstance(value, tuple):
-        parts = [_type_key(part) for part in value]
-        return None if None in parts else (type(value), *parts)
-    return type(value) if isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**31) else None
+    def __reduce__(self) -> str | tuple[object, ...]:
+        module, name = self.py_func.__module__, self.py_func.__qualname__
+        is_importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is self
+        return name if is_importable else (Kernel, (self.py_func, self.options))
 
 
 @contextmanager

@@ -24,8 +24,8 @@ class _Lowering(NativeLowering):
 class Pipeline(compiler.Compiler):
     def define_pipelines(self) -> list[PassManager]:
         [passes], state = super().define_pipelines(), self.state
-        # One fuses expressions in whole arrays, and the other inlines comprehensions and inner functions.
-        idle = set() if state.flags.nrt else {"NopythonRewrites"}
+        # These fuse expressions in whole arrays, and release arrays. The third inlines comprehensions and functions.
+        idle = set() if state.flags.nrt else {"NopythonRewrites", "IRLegalization"}
         if not any(isinstance(constant, CodeType) for constant in state.func_id.code.co_consts):
             idle.add("InlineClosureLikes")
         passes.passes = [

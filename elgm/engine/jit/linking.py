@@ -5,13 +5,12 @@ round differently, while which of them runs depends on what was read from the ca
 each copy is private to its caller, and the others are called by a name that is a digest of their source.
 """
 
-import copy
 from dataclasses import dataclass
 from functools import cache
 from types import FunctionType
 
 from llvmlite import binding as llvm
-from numba import types
+from numba import config, types
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
 from numba.core.environment import Environment
@@ -20,32 +19,11 @@ from numba.core.registry import cpu_target
 from numba.core.runtime import _nrt_python, rtsys
 
 from elgm.engine.jit.frontend import Pipeline, typing_context
-from elgm.engine.jit.wrapper import write_wrapper
+from elgm.engine.jit.machine import Entry, Piece, loaded, new_target
+from elgm.engine.jit.wrapper import can_borrow, write_wrapper
 
 # In lines of optimised LLVM. It would not inline a larger function in any case.
 _SMALL = 200
-
-_loaded: dict[str, "Piece"] = {}
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """The machine code that defines one symbol, and the pieces that it calls."""
-
-    symbol: str
-    machine_code: bytes
-    needs: tuple["Piece", ...]
-
-    def load(self) -> None:
-        if self.symbol in _loaded:
-            return
-        _name_runtime_functions()
-        for piece in self.needs:
-            piece.load()
-        engine = cpu_target.target_context.codegen()._engine
-        engine._ee.add_object_file(llvm.ObjectFileRef.from_data(self.machine_code))
-        engine._defined_symbols.add(self.symbol)
-        _loaded[self.symbol] = self
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,24 +37,10 @@ class Body:
 
     def _ensure_finalized(self) -> None:
         for piece in self.needs:
-            piece.load()
+            llvm.add_symbol(piece.symbol, piece.address())  # For a caller that numba compiles by itself.
 
     def _get_module_for_linking(self) -> llvm.ModuleRef:
         return _Library("empty")._final_module if self.bitcode is None else llvm.parse_bitcode(self.bitcode)
-
-
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """A kernel as Python calls it."""
-
-    description: FunctionDescriptor
-    environment: Environment
-    piece: Piece
-
-    def function(self) -> object:
-        self.piece.load()
-        _loader().codegen._engine.finalize_object()
-        return cpu_target.target_context.get_executable(_loader(), self.description, self.environment)
 
 
 def compile_body(function: FunctionType, arguments: tuple[types.Type, ...], options: object, symbol: str) -> Body:
@@ -89,7 +53,7 @@ def compile_body(function: FunctionType, arguments: tuple[types.Type, ...], opti
     description.mangled_name, description.env_name = symbol, f"{symbol}.environment"
     description.typemap = description.calltypes = None
     library.link()
-    library._optimize_final_module()
+    library.optimise(flags.nrt)
     library._finalize_dynamic_globals()
     if library._dynamic_globals:
         raise TypeError(f"{function.__name__} reads a large array or a pointer from outside. Pass that as an argument.")
@@ -110,10 +74,9 @@ def compile_entry(body: Body, makes_arrays: bool) -> Entry:
     if makes_arrays:
         library.add_linking_library(rtsys.library)
     library.link()
-    # Only its names are needed from here on, and numba's types are slow to unpickle.
-    names = copy.copy(description)
-    names.argtypes = names.restype = None
-    return Entry(names, environment, library.emit())
+    # Unpacking the arguments takes too little time to be worth optimising.
+    piece = library.emit(_hasty_target() if body.bitcode is None and not makes_arrays else None)
+    return Entry(piece, None if can_borrow(context, description) else (description.env_name, environment))
 
 
 class _Library(JITCodeLibrary):
@@ -121,10 +84,18 @@ class _Library(JITCodeLibrary):
 
     def __init__(self, symbol: str) -> None:
         super().__init__(cpu_target.target_context.codegen(), symbol)
-        self.enable_object_caching()
 
     def _optimize_functions(self, module: llvm.ModuleRef) -> None:
         """The passes over the whole module do all this again."""
+
+    def optimise(self, counts_references: bool) -> None:
+        """numba's first round of passes only prepares for removing reference counts."""
+        if counts_references:
+            self._optimize_final_module()
+            return
+        passes = self.codegen._module_pass_manager()
+        passes, *builder = passes if isinstance(passes, tuple) else [passes]  # Newer versions have a builder.
+        passes.run(self._final_module, *builder)
 
     def link(self) -> None:
         self.codegen._check_llvm_bugs()
@@ -137,27 +108,25 @@ class _Library(JITCodeLibrary):
 
     def needs(self) -> tuple[Piece, ...]:
         called = (function.name for function in self._final_module.functions if function.is_declaration)
-        return tuple(_loaded[name] for name in called if name in _loaded)
+        return tuple(loaded[name] for name in called if name in loaded)
 
-    def emit(self) -> Piece:
-        if self.name not in _loaded:
-            needs = self.needs()
-            self._final_module.verify()
-            self._finalize_final_module()
-            _loaded[self.name] = Piece(self.name, self._get_compiled_object(), needs)
-        return _loaded[self.name]
-
-
-@cache
-def _loader() -> _Library:
-    """numba asks a library for a function's address, and any library answers for all."""
-    library = _Library("loader")
-    library._finalized = True
-    return library
+    def emit(self, target: llvm.TargetMachine | None = None) -> Piece:
+        module = self._final_module
+        module.verify()
+        used = [value.name for value in (*module.functions, *module.global_variables) if value.is_declaration]
+        outside = [name for name in used if name not in loaded and not name.startswith("llvm.")]
+        # LLVM adds calls to Intel's library by itself, and only numba's start-up loads that.
+        outside += ["__svml_exp2"] * config.USING_SVML
+        return Piece(self.name, (target or self.codegen._tm).emit_object(module), self.needs(), tuple(outside))
 
 
 @cache
-def _name_runtime_functions() -> None:
+def _hasty_target() -> llvm.TargetMachine:
+    return new_target(opt=0)
+
+
+@cache
+def name_runtime_functions() -> None:
     """All that cached code needs of numba's start-up, which takes a third of a second."""
     for name, address in _nrt_python.c_helpers.items():
         llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)

@@ -1,9 +1,11 @@
 """Writes a kernel in few instructions. numba's indexing takes many times more, which LLVM then has to remove."""
 
+from collections import Counter
+
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, lowering
-from numba.core.ir import Expr, Var
+from numba.core import analysis, cgutils, lowering
+from numba.core.ir import Assign, Expr, Var
 from numba.core.typing import Signature
 
 _ZERO = cgutils.intp_t(0)
@@ -11,6 +13,35 @@ _ZERO = cgutils.intp_t(0)
 
 class Lower(lowering.Lower):
     """Takes elements, rows and plain slices of contiguous arrays, where no reference is counted or bound checked."""
+
+    def init(self) -> None:
+        """A variable that is set once, before every use, needs no place in memory. numba sees that only within a block.
+
+        LLVM would take the place away again, but slowly where it holds a tuple of arrays.
+        """
+        super().init()
+        if self.context.enable_nrt or self.func_ir.is_generator:
+            return
+        settings = [
+            (one.target.name, label) for label, block in self.blocks.items() for one in block.find_insts(Assign)
+        ]
+        counts, above = (
+            Counter(name for name, _ in settings),
+            analysis.compute_cfg_from_blocks(self.blocks).dominators(),
+        )
+        homes = {name: label for name, label in settings if counts[name] == 1}
+        late = analysis.must_use_alloca(self.blocks)
+        for label, names in analysis.compute_use_defs(self.blocks).usemap.items():
+            # Blocks are written in the order of their labels.
+            late |= {name for name in names & homes.keys() if homes[name] >= label or homes[name] not in above[label]}
+        self._singly_assigned_vars |= homes.keys() - late
+
+    def storevar(self, value: ir.Value, name: str, argidx: int | None = None) -> None:
+        """numba would first read the old value, to release it."""
+        if self.context.enable_nrt or name in self._singly_assigned_vars:
+            super().storevar(value, name, argidx)
+        else:
+            self.builder.store(value, self.getvar(name))
 
     def lower_getitem(self, resty: types.Type, expr: Expr, value: Var, index: Var, signature: Signature) -> ir.Value:
         from numba.np.arrayobj import load_item  # It is slow to import, and only compiling needs it.

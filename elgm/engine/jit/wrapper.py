@@ -12,21 +12,24 @@ from numba.core.funcdesc import FunctionDescriptor
 from numba.core.pythonapi import PythonAPI
 from numba.np.numpy_support import as_dtype
 
+from elgm.engine.jit.keys import DATA, SHAPE, STRIDES, read_field
+
 _WORD = cgutils.intp_t
-# Where NumPy keeps an array's fields, in words after the object's header.
-_DATA, _SHAPE, _STRIDES = 0, 2, 3
 
 
 def write_wrapper(context: BaseContext, description: FunctionDescriptor, environment: Environment) -> ir.Module:
     module = context.create_module("wrapper")
     kind = context.call_conv.get_function_type(description.restype, description.argtypes)
     kernel = ir.Function(module, kind, description.llvm_func_name)
-    can_borrow = not context.enable_nrt and all(map(_is_plain, description.argtypes))
-    writer = _Borrowing if can_borrow else PyCallWrapper
+    writer = _Borrowing if can_borrow(context, description) else PyCallWrapper
     wrapper, _ = writer(context, module, kernel, description, environment, None, release_gil=True).build()
-    # Unpacking the arguments takes too little time to be worth optimising.
     wrapper.attributes.update(["noinline", "optnone"])
     return module
+
+
+def can_borrow(context: BaseContext, description: FunctionDescriptor) -> bool:
+    results = [] if description.restype == types.none else [description.restype]
+    return not context.enable_nrt and all(map(_is_plain, [*description.argtypes, *results]))
 
 
 def _is_plain(kind: types.Type) -> bool:
@@ -47,7 +50,6 @@ class _Borrowing(PyCallWrapper):
         self, api: PythonAPI, builder: ir.IRBuilder, _self: object, given: ir.Value, _kws: object
     ) -> None:
         description, convention = self.fndesc, self.context.call_conv
-        environment = self.get_env(api, builder)
         words = list(self._flatten(api, builder, types.Tuple(description.argtypes), given))
         wanted = convention.get_arguments(self.func)
         words = [builder.bitcast(word, slot.type) for word, slot in zip(words, wanted, strict=True)]
@@ -61,7 +63,7 @@ class _Borrowing(PyCallWrapper):
         with builder.if_then(status.is_ok, likely=True):
             with builder.if_then(status.is_none):
                 api.return_none()
-            builder.ret(api.from_native_return(self._simplified_return_type(), result, environment))
+            builder.ret(api.from_native_return(self._simplified_return_type(), result, None))
         convention.raise_error(builder, api, status)
         builder.ret(api.get_null_object())
 
@@ -79,12 +81,8 @@ class _Borrowing(PyCallWrapper):
 
 
 def _read_array(builder: ir.IRBuilder, kind: types.Array, array: ir.Value) -> dict[str, list[ir.Value]]:
-    def read(base: ir.Value, place: int, result: ir.Type) -> ir.Value:
-        return builder.load(builder.gep(builder.bitcast(base, result.as_pointer()), [_WORD(place)]))
-
-    own = builder.gep(builder.bitcast(array, cgutils.voidptr_t), [_WORD(object.__basicsize__)])
-    data, *axes = (read(own, place, _WORD.as_pointer()) for place in (_DATA, _SHAPE, _STRIDES))
-    shape, strides = ([read(base, axis, _WORD) for axis in range(kind.ndim)] for base in axes)
+    data, *axes = (read_field(builder, array, place, _WORD.as_pointer()) for place in (DATA, SHAPE, STRIDES))
+    shape, strides = ([builder.load(builder.gep(base, [_WORD(axis)])) for axis in range(kind.ndim)] for base in axes)
     size = _WORD(1)
     for length in shape:
         size = builder.mul(size, length)

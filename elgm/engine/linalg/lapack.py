@@ -1,16 +1,18 @@
 """SciPy's BLAS and LAPACK, callable from any kernel, and the pointers that they take."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
-from numba.extending import get_cython_function_address, intrinsic
 
-Lowering = tuple[Signature, Callable[..., ir.Value]]
+from elgm.engine.jit.inline import Typed, Values, cgutils, compiled_inline, ir, types
+from elgm.engine.jit.machine import name_cython_function
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 LOWER = LEFT = np.uint8(ord("L"))
 RIGHT, PLAIN, TURNED = np.uint8(ord("R")), np.uint8(ord("N")), np.uint8(ord("T"))
@@ -27,9 +29,9 @@ def _address(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, valu
     return cgutils.alloca_once_value(builder, value)
 
 
-@intrinsic
-def _at(_context: object, array: types.Type, offset: types.Type) -> Lowering:
-    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
+@compiled_inline
+def _at(_context: object, array: types.Type, offset: types.Type) -> Typed:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         return builder.gep(_address(context, builder, signature.args[0], values[0]), [values[1]], inbounds=True)
 
     return types.CPointer(array.dtype)(array, types.intp), lower
@@ -44,9 +46,9 @@ def _routine(module: str, name: str, has_status: bool = False) -> Callable[..., 
     """Takes the routine's own arguments: numbers, letters, and arrays or pointers. LAPACK's status is returned."""
     # Linking by name, not by address, is what lets a kernel that calls this be cached.
     symbol = f"elgm_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{module}", name))
+    name_cython_function(symbol, f"scipy.linalg.cython_{module}", name)
 
-    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         pairs = zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True)
         status = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
         addresses = [_address(context, builder, *pair) for pair in pairs] + [status] * has_status
@@ -55,10 +57,10 @@ def _routine(module: str, name: str, has_status: bool = False) -> Callable[..., 
         builder.call(routine, [builder.bitcast(address, cgutils.voidptr_t) for address in addresses])
         return builder.load(status)
 
-    def call(_context: object, *arguments: Sequence[types.Type]) -> Lowering:
+    def call(_context: object, *arguments: Sequence[types.Type]) -> Typed:
         return types.int32(types.StarArgTuple.from_types(arguments)), lower
 
-    return intrinsic(call)
+    return compiled_inline(call)
 
 
 dgemm = _routine("blas", "dgemm")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from elgm.engine.arrays import Floats, Index
-from elgm.engine.jit import kernel, lean_kernel
+from elgm.engine.jit import lean_kernel
 from elgm.engine.lanes import WIDTH, cells
 from elgm.engine.linalg.lapack import LOWER, PLAIN, RIGHT, TURNED, at, dgemm, dtrsm
 from elgm.engine.linalg.symbolic import Pattern
@@ -12,18 +12,22 @@ from elgm.engine.linalg.symbolic import Pattern
 _FEW_ENTRIES = 100
 
 
-@kernel
 def solve(pattern: Pattern, factor: Floats, right: Floats) -> Floats:
     """The inverse of H, times a vector."""
+    result = np.empty(len(pattern.order))
+    _solve(pattern, factor, right, np.empty(len(result)), result)
+    return result
+
+
+@lean_kernel
+def _solve(pattern: Pattern, factor: Floats, right: Floats, x: Floats, result: Floats) -> None:
     order = pattern.order
-    x, result = np.empty(len(order)), np.empty(len(order))
     for i in range(len(order)):
         x[i] = right[order[i]]
     solve_lower(pattern, factor, x, result)
     solve_transposed(pattern, factor, x, result)
     for i in range(len(order)):
         result[order[i]] = x[i]
-    return result
 
 
 @lean_kernel
