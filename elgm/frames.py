@@ -8,10 +8,26 @@ import pandas as pd
 if TYPE_CHECKING:
     import narwhals
 
+_NOT_FOREIGN = (
+    pd.DataFrame,
+    pd.Series,
+    pd.Index,
+    np.ndarray,
+    np.generic,
+    list,
+    tuple,
+    range,
+    dict,
+    str,
+    int,
+    float,
+    type(None),
+)
+
 
 def to_pandas(value: object) -> object:
     """Another library's frame or series with its names, categories and dates. Anything else is returned as it is."""
-    if isinstance(value, pd.DataFrame | pd.Series | pd.Index | np.ndarray | list | tuple | range | dict | str | None):
+    if isinstance(value, _NOT_FOREIGN):
         return value
     import narwhals as nw
 

@@ -1,6 +1,6 @@
 """`python -m naomi` is the `naomi` command."""
 
-from naomi.cli import main
+from naomi.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    run()

@@ -23,6 +23,7 @@ from elgm.inference.parallel.runner import Runner
 from elgm.inference.parallel.workers import one_blas_thread
 from elgm.inference.problem import Problem
 from elgm.model.compilation import compile_with_ranges
+from elgm.model.evaluation import Positions
 from elgm.model.links import missing_links
 from elgm.model.model import Model, bind
 from elgm.posterior.base import Mode, Posterior
@@ -152,25 +153,33 @@ class Estimator(Predictor, RegressorMixin, BaseEstimator):
         return check
 
     @overload
-    def evaluate(self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Data | None = None) -> Floats: ...
+    def evaluate(
+        self, draws: pd.DataFrame | pd.Series, name: str | None = None, X: Data | None = None, *, rows: Positions = None
+    ) -> Floats: ...
 
     @overload
     def evaluate(
-        self, draws: pd.DataFrame | pd.Series, name: list[str], X: Data | None = None
+        self, draws: pd.DataFrame | pd.Series, name: list[str], X: Data | None = None, *, rows: Positions = None
     ) -> dict[str, Floats]: ...
 
     def evaluate(
-        self, draws: pd.DataFrame | pd.Series, name: str | list[str] | None = None, X: Data | None = None
+        self,
+        draws: pd.DataFrame | pd.Series,
+        name: str | list[str] | None = None,
+        X: Data | None = None,
+        *,
+        rows: Positions = None,
     ) -> Floats | dict[str, Floats]:
         """A named expression at each row of `draws`, in each row of its table. `X` defaults to the training data.
 
         A list of names gives a dict. Their common terms are then computed once, and they share any new levels' draws.
+        `rows` picks rows of the table by position, and only what those need is computed. For a list, it may be a dict.
         """
         check_is_fitted(self)
         tables = None if X is None else self._new_tables(X)
         if isinstance(name, list | tuple):
-            return self.posterior_.evaluate_together(draws, name, tables)
-        return self.posterior_.evaluate(draws, name, tables)
+            return self.posterior_.evaluate_together(draws, name, tables, rows)
+        return self.posterior_.evaluate(draws, name, tables, rows)
 
     def set_params(self, **params: object) -> Self:
         """As in scikit-learn. `n_jobs` also applies to what a finished fit computes from now on."""

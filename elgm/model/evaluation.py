@@ -1,14 +1,19 @@
 """Values of a bound model's expressions at given parameters, on the training data or on new data."""
 
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from elgm.effects.base import Effect
-from elgm.engine.arrays import Floats
+from elgm.engine.arrays import Floats, Ints
 from elgm.engine.evaluation.many import run_many
-from elgm.engine.evaluation.program import Program
+from elgm.engine.evaluation.program import Program, compile_program
+from elgm.engine.tracing.rows import stack
 from elgm.engine.tracing.traced import Traced, concatenate
 from elgm.expressions import Placed
 from elgm.inference.parallel.workers import one_blas_thread
@@ -17,6 +22,9 @@ from elgm.model.noise import BalancedNoise
 from elgm.model.structure import walk
 from elgm.model.tracing import Tracer
 from elgm.tables import Tables
+
+# Of rows in a table, as NumPy takes them. Each of several expressions may have its own.
+Positions: TypeAlias = ArrayLike | slice | Mapping[str, ArrayLike | slice] | None
 
 
 class Evaluator:
@@ -43,8 +51,14 @@ class Evaluator:
                     effect = binding.structure.effects[name]
                     self.layouts[name] = effect._widen(self.layouts[name], [tables[table] for table in read])
         self._tracer = tracer or Tracer(binding, tables, layouts=self.layouts, without=without)
-        self._outputs = outputs(self._tracer)
-        self.program = self._compile(self._outputs)
+        with self._tracer.lock:
+            self._outputs = outputs(self._tracer)
+            self._rows = {key: one.rows for key, one in self._outputs.items()}
+
+    @cached_property
+    def program(self) -> Program:
+        with self._tracer.lock:
+            return self._compile(self._outputs)
 
     @classmethod
     def of_expression(
@@ -89,6 +103,24 @@ class Evaluator:
         """Each output, with a row for each row of unconstrained parameters."""
         return _split(run_many(self.program, self._with_new_levels(parameters, rng)), self._outputs)
 
+    def of_frame(
+        self, draws: pd.DataFrame | pd.Series, rng: np.random.Generator, rows: Mapping[str, object] | None = None
+    ) -> dict[str, Floats]:
+        """The same from named columns. With `rows`, only what the outputs need at those positions is computed."""
+        parameters = self.binding.parameters
+        if rows is None:
+            return self(parameters.from_frame(draws), rng)
+        chosen = {key: own.take(_positions(rows.get(key, slice(None)), len(own))) for key, own in self._rows.items()}
+        outputs, tape = stack(list(chosen.values())), self._tracer.tape
+        with self._tracer.lock:
+            read = np.flatnonzero(tape.nodes.ancestors(outputs.node)[: self._tracer.n_inputs])
+            program = compile_program(tape, read, outputs)
+        if self._has_new_levels:
+            inputs = self._with_new_levels(parameters.from_frame(draws), rng)[:, read]
+        else:
+            inputs = parameters.from_frame(draws, read)
+        return _split(run_many(program, inputs), {key: Traced(tape, own) for key, own in chosen.items()})
+
     def by_rows(self, parameters: Floats, rng: np.random.Generator, most_values: int) -> Iterator[dict[str, Floats]]:
         """The same for a few of the table's rows at a time, so that memory stays bounded."""
         inputs = self._with_new_levels(parameters, BalancedNoise(rng, parameters))
@@ -108,9 +140,13 @@ class Evaluator:
     def _compile(self, outputs: dict[str, Traced]) -> Program:
         return self._tracer.compile(concatenate(list(outputs.values())))
 
+    @property
+    def _has_new_levels(self) -> bool:
+        return any(self.layouts[name].shape != layout.shape for name, layout in self.binding.layouts.items())
+
     def _with_new_levels(self, parameters: Floats, rng: np.random.Generator) -> Floats:
         binding = self.binding
-        if all(self.layouts[name].shape == layout.shape for name, layout in binding.layouts.items()):
+        if not self._has_new_levels:
             return parameters
         theta = parameters[:, binding.parameters.n_latent :]
         with one_blas_thread():
@@ -146,6 +182,13 @@ class NamedEvaluators:
                 else:
                     self._compiled[name] = Evaluator.of_expression(binding, binding.tables, name, self._tracer)
             return self._compiled[name]
+
+
+def _positions(rows: Any, size: int) -> Ints:
+    try:
+        return np.arange(size)[rows].reshape(-1)
+    except IndexError as error:
+        raise ValueError(f"`rows` must pick among the {size} rows of the expression's table: {error}.") from None
 
 
 def _split(values: Floats, outputs: dict[str, Traced]) -> dict[str, Floats]:

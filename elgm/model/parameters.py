@@ -10,7 +10,7 @@ import pandas as pd
 
 from elgm.domains import DOMAINS
 from elgm.effects.base import Slot
-from elgm.engine.arrays import Floats
+from elgm.engine.arrays import Floats, Ints
 from elgm.expressions import Expression, leaves
 from elgm.frames import to_pandas
 from elgm.frozen import Frozen, as_prior
@@ -192,15 +192,15 @@ class Parameters:
                 raise ValueError(f"With {name!r} at {value}, the correlations make no positive definite matrix.")
         return {positions[name]: float(theta[positions[name]]) for name, _ in natural.items()}
 
-    def from_frame(self, frame: pd.DataFrame | pd.Series) -> Floats:
-        """Rows of unconstrained values, from columns named on either scale."""
+    def from_frame(self, frame: pd.DataFrame | pd.Series, only: Ints | slice = slice(None)) -> Floats:
+        """Rows of unconstrained values, of all parameters or `only` some, from columns named on either scale."""
         frame = to_pandas(frame)
         if isinstance(frame, pd.Series):
             frame = frame.to_frame().T
         if not isinstance(frame, pd.DataFrame):
             raise ValueError("Pass the parameters as a DataFrame with one column for each, as `sample` returns them.")
         if frame.columns.equals(self._names["unconstrained"]):
-            return self._without_nan(frame.to_numpy(dtype=np.float64))
+            return self._without_nan(frame.to_numpy(dtype=np.float64), only)
         plain, natural = (frame.columns.get_indexer(self._names[scale]) for scale in ("unconstrained", "natural"))
         column = np.where(plain < 0, natural, plain)
         if (column < 0).any():
@@ -213,12 +213,13 @@ class Parameters:
                 if (plain[place] < 0).any():
                     given = frame.reindex(columns=self._names["natural"][place])
                     values[:, place] = from_thresholds(given.to_numpy(dtype=np.float64))
-        return self._without_nan(values)
+        return self._without_nan(values, only)
 
-    def _without_nan(self, values: Floats) -> Floats:
+    def _without_nan(self, values: Floats, only: Ints | slice) -> Floats:
+        values = values[:, only] if isinstance(only, slice) else values.take(only, axis=1)
         if np.isnan(values).any():
             row, column = np.argwhere(np.isnan(values))[0]
             raise ValueError(
-                f"The parameter {self._names['natural'][column]!r} is missing or out of range in row {row}."
+                f"The parameter {self._names['natural'][only][column]!r} is missing or out of range in row {row}."
             )
         return values

@@ -1,5 +1,6 @@
 """Evaluates a bound model's expressions, priors and likelihoods on a tape."""
 
+import threading
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -39,7 +40,7 @@ class Tracer:
         self.binding = binding
         self.tables = tables
         self.layouts = binding.layouts if layouts is None else layouts
-        self.tape = Tape()
+        self.tape, self.lock = Tape(), threading.Lock()  # The lock is for threads that share the tape.
         sizes = [layout.size for layout in self.layouts.values()]
         self.n_inputs = sum(sizes) + len(binding.parameters.hypers)
         inputs = Traced(self.tape, self.tape.inputs(self.n_inputs, len(binding.parameters.hypers)))

@@ -1,6 +1,6 @@
 """What every posterior can do, whichever method found it."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +15,7 @@ from elgm.inference.parallel.workers import one_blas_thread
 from elgm.inference.problem import Problem
 from elgm.likelihoods.thresholds import to_thresholds
 from elgm.model.binding import Binding
-from elgm.model.evaluation import Evaluator, NamedEvaluators
+from elgm.model.evaluation import Evaluator, NamedEvaluators, Positions
 from elgm.model.responses import read_responses
 from elgm.posterior.correlations import correlation_draws
 from elgm.tables import Response, Tables
@@ -81,14 +81,22 @@ class Posterior(Mode):
         return pd.DataFrame({"kind": kind, "mode": mode, **columns}, index=names)
 
     def evaluate(
-        self, draws: pd.DataFrame | pd.Series, name: str | None = None, tables: Tables | None = None
+        self,
+        draws: pd.DataFrame | pd.Series,
+        name: str | None = None,
+        tables: Tables | None = None,
+        rows: Positions = None,
     ) -> Floats:
         """A named expression at each row of `draws`, by default on the training data."""
         evaluator = self._evaluators[name] if tables is None else Evaluator.of_expression(self.binding, tables, name)
-        return evaluator(self.binding.parameters.from_frame(draws), self.rng())["value"]
+        return evaluator.of_frame(draws, self.rng(), None if rows is None else {"value": rows})["value"]
 
     def evaluate_together(
-        self, draws: pd.DataFrame | pd.Series, names: Sequence[str], tables: Tables | None = None
+        self,
+        draws: pd.DataFrame | pd.Series,
+        names: Sequence[str],
+        tables: Tables | None = None,
+        rows: Positions = None,
     ) -> dict[str, Floats]:
         """`evaluate`, for each of these names, in one pass."""
         if not names:
@@ -96,7 +104,7 @@ class Posterior(Mode):
         own = (
             self._evaluators[tuple(names)] if tables is None else Evaluator.of_expressions(self.binding, tables, names)
         )
-        return own(self.binding.parameters.from_frame(draws), self.rng())
+        return own.of_frame(draws, self.rng(), rows if isinstance(rows, Mapping | None) else dict.fromkeys(names, rows))
 
     def draws(self, n_draws: int, random_state: Seed = None, averaged: bool = False) -> Floats:
         """Rows of unconstrained parameters, which need not be independent if they are only to be `averaged`."""

@@ -21,6 +21,7 @@ _FORMAT = "elgm-fit"
 _RECORD = "fit.json"
 # Twice what the largest allowed grid needs.
 _MOST_BYTES = 16 * 2**30
+_SAMPLED = 2048
 # What reading a file raises when its bytes or its structure are not as they were written.
 _SIGNS_OF_DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
@@ -57,6 +58,8 @@ def write_archive(path: Path, record: Record, arrays: list[np.ndarray]) -> None:
 
 def _compresses(array: np.ndarray) -> bool:
     """Draws and modes do not, and trying would take most of the time."""
+    if array.size < _SAMPLED:
+        return True
     starts = np.linspace(0, array.size, 10, dtype=np.int64)[1:-1]
     sample = b"".join(array.flat[start : start + 256].tobytes() for start in np.unique(starts // 256 * 256))
     return len(zlib.compress(sample, 1)) < 0.85 * len(sample)

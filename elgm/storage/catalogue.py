@@ -9,17 +9,35 @@ from importlib import import_module
 
 from sklearn.base import BaseEstimator
 
+_BLOCKS = "elgm.effects", "elgm.likelihoods", "elgm.priors", "elgm.hyperparameters"
+
 
 def blocks() -> dict[str, type[BaseEstimator]]:
-    return _classes("elgm.effects", "elgm.likelihoods", "elgm.priors", "elgm.hyperparameters")
+    return _classes(*_BLOCKS)
+
+
+@cache
+def block_named(name: str) -> type[BaseEstimator]:
+    """One of `blocks`. The others are imported only if it has not been."""
+    known = [kind for kind in _descendants(BaseEstimator) if kind.__name__ == name and is_block(kind)]
+    return known[0] if known else blocks()[name]
+
+
+def _descendants(kind: type[object]) -> list[type]:
+    return [kind, *(one for child in kind.__subclasses__() for one in _descendants(child))]
 
 
 def estimators() -> dict[str, type[BaseEstimator]]:
     return _classes("elgm.estimators")
 
 
+def is_block(kind: type) -> bool:
+    """Whether it is one of `blocks`, without importing the others."""
+    return kind.__module__.startswith(_BLOCKS) and kind is _classes(kind.__module__).get(kind.__name__)
+
+
 def is_estimator(kind: type) -> bool:
-    """Whether it is one of `estimators`, without importing the others."""
+    """Likewise, for `estimators`."""
     return kind.__module__.startswith("elgm.estimators.") and kind is _classes(kind.__module__).get(kind.__name__)
 
 

@@ -59,9 +59,10 @@ def save(fit: Estimator, path: str | os.PathLike[str], *, metadata: Mapping[str,
         model = decode_model(record["model"], arrays)
     except NotStorable as part:
         record |= {"model": None, "user_defined": str(part)}
-    stored = {key: decode(record["content"][key], arrays) for key in ("X", "y", "edition", "fingerprint")}
-    if not _are_identical(stored["X"], fit.X_fit_):
-        _check_round_trip(model, stored)
+    if not _is_plain(fit.X_fit_):
+        stored = {key: decode(record["content"][key], arrays) for key in ("X", "y", "edition", "fingerprint")}
+        if not _are_identical(stored["X"], fit.X_fit_):
+            _check_round_trip(model, stored)
     write_archive(path, record, arrays)
 
 
@@ -140,6 +141,8 @@ def _encode(key: str, value: object, arrays: list[np.ndarray]) -> Json:
 def _storable_tables(data: Frames, place: str = "") -> Frames:
     if isinstance(data, Mapping):
         return {name: _storable_tables(frame, f" of table {name!r}") for name, frame in data.items()}
+    if _is_plain(data):
+        return pd.DataFrame(data)
     frame = pd.DataFrame(data).copy()
     for position, (name, values) in enumerate(data.items()):
         try:
@@ -149,6 +152,19 @@ def _storable_tables(data: Frames, place: str = "") -> Frames:
             warnings.warn(f"Column {name!r}{place} holds objects that a file cannot, and is saved empty.", stacklevel=3)
             frame.isetitem(position, np.full(len(frame), np.nan))
     return frame
+
+
+def _is_plain(data: Frames) -> bool:
+    """Whether tables hold only numbers and text, which come back from a file as they were."""
+    if isinstance(data, Mapping):
+        return all(map(_is_plain, data.values()))
+    return all(map(_is_plain_type, {*data.dtypes.tolist(), data.index.dtype, data.columns.dtype}))
+
+
+def _is_plain_type(kind: object) -> bool:
+    if isinstance(kind, pd.CategoricalDtype):
+        return _is_plain_type(kind.categories.dtype)
+    return isinstance(kind, pd.StringDtype) or (isinstance(kind, np.dtype) and kind.kind in "biuf")
 
 
 def _are_identical(first: Frames, second: Frames) -> bool:

@@ -20,7 +20,7 @@ from elgm.likelihoods.base import Likelihood
 from elgm.model.model import Model
 from elgm.model.structure import Structure
 from elgm.priors import Prior
-from elgm.storage.catalogue import blocks
+from elgm.storage.catalogue import block_named, is_block
 from elgm.storage.values import Json, NotStorable, Record, decode, encode
 
 _LIBRARIES = {"numpy": np, "scipy.special": special, "autograd.numpy": anp}
@@ -70,7 +70,7 @@ def decode_model(parts: list[Record], arrays: list[np.ndarray]) -> Model:
         return built[stored["part"]] if isinstance(stored, dict) and "part" in stored else decode(stored, arrays)
 
     for part in parts:
-        build = (blocks() | _BUILDERS)[part["kind"]]
+        build = _BUILDERS.get(part["kind"]) or block_named(part["kind"])
         built.append(build(**{name: resolve(stored) for name, stored in part["arguments"].items()}))
     if not isinstance(built[-1], Model):
         raise ValueError("the last part is not a model")
@@ -80,7 +80,7 @@ def decode_model(parts: list[Record], arrays: list[np.ndarray]) -> Model:
 def _describe(value: object) -> tuple[str, Record] | None:
     """The kind and arguments of a part, or None for a plain value. A subclass is the user's own, so types are exact."""
     name = type(value).__name__
-    if isinstance(value, BaseEstimator) and type(value) is blocks().get(name):
+    if isinstance(value, BaseEstimator) and is_block(type(value)):
         return name, value.get_params(deep=False)
     if type(value) in _DESCRIBERS:
         return _DESCRIBERS[type(value)](value)

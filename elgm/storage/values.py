@@ -24,14 +24,12 @@ class NotStorable(ValueError):
 
 def encode(value: object, arrays: list[np.ndarray]) -> Json:
     """The JSON for a value. Its numeric arrays are appended to `arrays`."""
-    if type(value) is str:  # Long columns of text come here cell by cell.
-        return value
     if isinstance(value, np.bool_ | np.integer | np.floating | np.str_) and not isinstance(value, np.timedelta64):
         value = value.item()
     if value is None or type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value)):
         return cast(Json, value)
     if isinstance(value, list):
-        return [encode(item, arrays) for item in value]
+        return list(value) if _is_text(value) else [encode(item, arrays) for item in value]
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufcmM":
         arrays.append(value)
         return {"array": len(arrays) - 1}
@@ -43,11 +41,16 @@ def encode(value: object, arrays: list[np.ndarray]) -> Json:
 
 def decode(stored: Json, arrays: list[np.ndarray]) -> Any:
     if isinstance(stored, list):
-        return [decode(item, arrays) for item in stored]
+        return list(stored) if _is_text(stored) else [decode(item, arrays) for item in stored]
     if not isinstance(stored, dict):
         return stored
     [(kind, content)] = stored.items()
     return arrays[content] if kind == "array" and isinstance(content, int) else _READERS[kind](*decode(content, arrays))
+
+
+def _is_text(items: list[Any]) -> bool:
+    """A long column of it need not be taken cell by cell."""
+    return set(map(type, items)) == {str}
 
 
 def _column(values: pd.Series | pd.Index) -> _Values:

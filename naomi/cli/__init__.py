@@ -1,5 +1,6 @@
 """The `naomi` command. Libraries load after the flags are read, so help and usage errors are instant."""
 
+import atexit
 import errno
 import io
 import os
@@ -8,8 +9,9 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType
+from typing import NoReturn
 
 from naomi.cli.arguments import parse_arguments
 from naomi.cli.startup import starting_up
@@ -35,6 +37,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print("naomi: interrupted.", file=sys.stderr)
         return _SIGNAL_STATUS + (interrupt.args[0] if interrupt.args else signal.SIGINT)
+
+
+def run() -> NoReturn:
+    """The command as a process of its own. It ends without taking its thousand modules apart, one by one."""
+    statuses: list[int] = []
+
+    def leave() -> None:
+        with suppress(OSError, ValueError, AttributeError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            for status in statuses:
+                os._exit(status)
+
+    if sys.gettrace() is None and sys.getprofile() is None:  # A profiler has yet to report.
+        atexit.register(leave)  # As the first to be registered, it runs after the libraries' own.
+    statuses.append(main())
+    raise SystemExit(statuses[0])
 
 
 def _run(arguments: Namespace) -> int:

@@ -1,9 +1,10 @@
-"""Work for a second core, while the first loads libraries."""
+"""Work in Python for a second core, which a thread could not use."""
 
 import multiprocessing
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
@@ -17,8 +18,9 @@ def count_cores() -> int:
 
 
 def has_a_core_to_spare() -> bool:
-    """Only Linux forks safely, and a new process would spend the gain on its own imports."""
-    return sys.platform == "linux" and count_cores() > 1
+    """Only Linux forks safely, and only with no other thread. A new process would spend the gain on its imports."""
+    is_alone = threading.active_count() == 1 and not multiprocessing.current_process().daemon
+    return sys.platform == "linux" and count_cores() > 1 and is_alone
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 import elgm
 import naomi
 from naomi.cli.arguments import LARGEST_SEED
+from naomi.cli.background import has_a_core_to_spare, started
 from naomi.cli.preparation import Prepared, describe_inputs
 from naomi.inputs.calibration import Calibration, check_calibration, parse_calibration
 from naomi.inputs.case import Case, load_case
@@ -26,7 +27,8 @@ from naomi.inputs.options import differing_options
 from naomi.inputs.problems import Problems
 from naomi.inputs.thresholds import Thresholds, parse_thresholds
 from naomi.outputs.calibration.strata import CalibrationError
-from naomi.outputs.files import SAVED_FIT, count_threads, read_record, read_results, unchanged, write_results
+from naomi.outputs.files import SAVED_FIT, count_threads, read_record, read_results, unchanged, writers
+from naomi.outputs.folder import finish
 from naomi.outputs.record import METHODS, as_json
 from naomi.outputs.results import Results
 from naomi.outputs.summarise import Sample, draw_sample, summarise_sample
@@ -50,20 +52,30 @@ class Outcome:
     failure: str = ""
 
     def write(self, folder: Path, with_report: bool, language: str) -> None:
-        """The tables and the fit need little of the GIL, and the report needs little else."""
-        n_threads = count_threads(self.results)
-        with (
-            _timed(self.results.info["seconds"], "outputs"),
-            meanwhile(partial(write_results, self.results, folder), n_threads),
-            meanwhile(partial(self.save, folder / SAVED_FIT), n_threads),
-        ):
-            if with_report:
-                from naomi.report.files import NotMade, write_report
+        """Threads write the files that need little of the GIL. The page needs little else, so a process makes it."""
 
-                try:
-                    write_report(self.results, folder, language)
-                except NotMade as error:  # That is no reason to lose the fit.
-                    print(f"naomi: note: {error}", file=sys.stderr)
+        def write_file(name: str, writer: Callable[[Path], object]) -> None:
+            writer(folder / name)
+            finish(folder / name)
+
+        tasks = [partial(write_file, *one) for one in (writers(self.results) | {SAVED_FIT: self.save}).items()]
+        n_threads = count_threads(self.results)
+        with _timed(self.results.info["seconds"], "outputs"), ExitStack() as stack:
+            if not with_report:
+                stack.enter_context(meanwhile(tasks, n_threads))
+                return
+            from naomi.report import files
+
+            figures = files.main_figures(self.results)
+            page: Callable[[], None] = partial(files.write_page, figures, folder, language)
+            if n_threads > 1 and has_a_core_to_spare():
+                page = stack.enter_context(started(page))
+            stack.enter_context(meanwhile(tasks, n_threads))
+            try:
+                files.write_tables(figures, folder, language)
+            except files.NotMade as error:  # That is no reason to lose the fit.
+                print(f"naomi: note: {error}", file=sys.stderr)
+            page()
 
 
 def fit_case(arguments: Namespace, prepared: Prepared) -> Outcome:

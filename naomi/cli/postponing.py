@@ -12,7 +12,8 @@ def postponed(modules: Mapping[str, Sequence[str]]) -> Iterator[None]:
     """Within the block, importing one of these modules, or the functions listed for it, loads nothing."""
     with ExitStack() as stack:
         for name, functions in modules.items():
-            if name not in sys.modules:
+            # A library may import one only to learn whether it is installed.
+            if name not in sys.modules and ("." in name or importlib.util.find_spec(name)):
                 stack.callback(_stand_in(name, functions))
         yield
 

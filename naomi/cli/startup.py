@@ -7,7 +7,7 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +17,8 @@ from naomi.cli.postponing import postponed
 # SciPy, scikit-learn and joblib import these, which would double the time of their own imports.
 _SELDOM_USED = {
     **dict.fromkeys(["asyncio", "numpy.f2py", "numpy.testing", "scipy.spatial.transform", "scipy.stats"], ()),
+    **dict.fromkeys(["narwhals", "narwhals.stable", "narwhals.stable.v2"], ()),
+    "psutil": ("Process",),
     "scipy.optimize": ("minimize_scalar",),
 }
 
@@ -28,9 +30,16 @@ def starting_up(arguments: Namespace) -> Iterator[None]:
 
     with ExitStack() as stack:
         if arguments.command in ("fit", "demo") and getattr(arguments, "jobs", -1) != 1 and count_cores() > 1:
-            stack.enter_context(_compiling_ahead(getattr(arguments, "method", DEFAULT_METHOD)))
+            # A first run then compiles on two cores.
+            stack.enter_context(
+                _unless_set("ELGM_COMPILE_AHEAD", _calls_of(getattr(arguments, "method", DEFAULT_METHOD)))
+            )
         # A program that calls the command may have loaded them already, and may have threads, which a fork breaks.
         is_new = "pandas" not in sys.modules and threading.active_count() == 1
+        with_model = arguments.command in ("fit", "demo", "calibrate")
+        if is_new and with_model:
+            # A fit holds BLAS to one thread. The others would only spin, on the core that prepares the case.
+            stack.enter_context(_unless_set("OPENBLAS_NUM_THREADS", "1"))
         with _collector_paused(is_new):
             if arguments.command == "fit":
                 with _without_unused() if is_new else nullcontext():
@@ -39,20 +48,23 @@ def starting_up(arguments: Namespace) -> Iterator[None]:
                 arguments.prepared = partial(prepare_case, arguments.case)
                 if is_new and arguments.jobs != 1 and has_a_core_to_spare():
                     arguments.prepared = stack.enter_context(started(arguments.prepared))
-            with_model = arguments.command in ("fit", "demo", "calibrate")
-            load_libraries(with_model, with_report=with_model and not getattr(arguments, "no_report", False))
+            with_report = with_model and not getattr(arguments, "no_report", False)
+            load_libraries(with_model, arguments.language if with_report else None)
         yield
+
+
+def _calls_of(method: str) -> str:
+    """The file that lists the kernels that a run calls."""
+    own = Path(__file__).with_name("first_run") / f"{method}.jsonl"
+    return str(own if own.exists() else own.with_stem(DEFAULT_METHOD))
 
 
 @contextmanager
-def _compiling_ahead(method: str) -> Iterator[None]:
-    """Tell elgm what this run will call, so that a first run compiles on two cores."""
-    folder, variable = Path(__file__).with_name("first_run"), "ELGM_COMPILE_AHEAD"
+def _unless_set(variable: str, value: str) -> Iterator[None]:
     if variable in os.environ:
         yield
         return
-    own = folder / f"{method}.jsonl"
-    os.environ[variable] = str(own if own.exists() else folder / f"{DEFAULT_METHOD}.jsonl")
+    os.environ[variable] = value
     try:
         yield
     finally:
@@ -72,7 +84,7 @@ def _collector_paused(is_wanted: bool) -> Iterator[None]:
             gc.enable()
 
 
-def load_libraries(with_model: bool, with_report: bool = False) -> None:
+def load_libraries(with_model: bool, report_language: str | None = None) -> None:
     """Import scikit-learn and the rest, unless a program that calls the command has loaded them already."""
     if "sklearn" in sys.modules or "scipy.stats" in sys.modules:
         return
@@ -81,8 +93,11 @@ def load_libraries(with_model: bool, with_report: bool = False) -> None:
         if with_model:
             elgm = importlib.import_module("elgm")
             elgm.EmpiricalBayes, elgm.save  # noqa: B018
-        if with_report:
+            with suppress(ImportError):
+                importlib.import_module("sksparse.cholmod")
+        if report_language:
             importlib.import_module("naomi.report.files")
+            importlib.import_module("naomi.report.page").template(report_language)
 
 
 def _without_unused() -> AbstractContextManager[None]:

@@ -1,11 +1,13 @@
 """Numbers of people in each district at each draw, and their sums over areas."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from elgm import compiled
 from naomi.outputs.definitions import ANC_STRATA, STRATA, is_anc
@@ -13,17 +15,20 @@ from naomi.outputs.prior_only import hold_anc_effects, steady_clients
 from naomi.outputs.threads import batches, in_threads
 from naomi.prepare.times import Tables, at, is_full
 
-Evaluate = Callable[[pd.DataFrame, list[str]], Mapping[str, np.ndarray]]
+
+class Evaluate(Protocol):
+    """The model's expressions of some names, at some rows of their tables, each with a row for each draw."""
+
+    def __call__(
+        self, draws: pd.DataFrame, name: list[str], *, rows: Mapping[str, np.ndarray]
+    ) -> Mapping[str, np.ndarray]: ...
+
 
 # An age group with no births has no ANC clients, and 0/0 for its ANC prevalence. Giving it vanishingly few clients
 # yields the prevalence that one would have, and changes no sum. The same goes for ART coverage where nobody has HIV.
 NEGLIGIBLE = 1e-100
 _ROUNDING = 1e-9
-_VALUES_PER_CHUNK = 4_000_000
-_VALUES_PER_PAGE = 512
-_LONGEST_CHUNK = 256  # So that a small country's draws are shared between threads too.
-_MOST_THREADS = 4  # Each holds a chunk.
-_LANES = 8  # elgm evaluates this many draws at once.
+_VALUES_PER_CHUNK = 3_000_000
 _BY_ATTENDANCE = {
     "plhiv_attend": "plhiv",
     "art_current": "art_current_residents",
@@ -37,30 +42,41 @@ _SHARE_OF = {"art_current_residents": "plhiv", "anc_plhiv": "anc_clients", "anc_
 _ANC_COLUMNS = [STRATA.index(stratum) for stratum in ANC_STRATA]
 
 
-def chunks(n_items: int, values_per_item: int) -> Iterator[slice]:
-    """Slices of the items, each small enough for its values to be a small temporary array."""
-    size = min(_VALUES_PER_CHUNK // max(1, values_per_item), _LONGEST_CHUNK)
-    size = _LANES * max(1, size // _LANES)
-    return (slice(start, start + size) for start in range(0, n_items, size))
+def in_parts(
+    evaluate: Evaluate,
+    draws: pd.DataFrame,
+    rows: Mapping[str, np.ndarray],
+    use: Callable[[str, slice, np.ndarray], None],
+    n_threads: int,
+) -> None:
+    """Call `use` on each name, a slice of its `rows`, and the values there, which have one more axis for the draws.
+
+    A part needs few of the model's terms, which then stay in the processor's cache for all the draws.
+    """
+    n_parts = max(-(-sum(own.size for own in rows.values()) * len(draws) // _VALUES_PER_CHUNK), 1)
+    n_parts += -n_parts % n_threads
+
+    def one_part(part: int) -> None:
+        slices = {
+            name: slice(len(own) * part // n_parts, len(own) * (part + 1) // n_parts) for name, own in rows.items()
+        }
+        chosen = {name: own[slices[name]] for name, own in rows.items()}
+        for name, found in evaluate(
+            draws, list(rows), rows={name: own.ravel() for name, own in chosen.items()}
+        ).items():
+            use(name, slices[name], found.T.reshape(*chosen[name].shape, len(draws)))
+
+    # Tracing in a thread would leave it memory that no other can use.
+    evaluate(draws.iloc[:1], list(rows), rows={name: own.ravel()[:0] for name, own in rows.items()})
+    in_threads(one_part, range(n_parts), n_threads)
 
 
 def evaluate_rows(
     evaluate: Evaluate, draws: pd.DataFrame, rows: Mapping[str, np.ndarray], n_threads: int = 1
 ) -> dict[str, np.ndarray]:
-    """Named expressions at ascending rows of their tables, each with the shape of its `rows` and an axis of draws."""
+    """Named expressions at rows of their tables, each with the shape of its `rows` and an axis of draws."""
     values = {name: np.empty((*own.shape, len(draws))) for name, own in rows.items()}
-
-    def fill(chunk: slice) -> None:
-        for name, found in evaluate(draws.iloc[chunk], list(rows)).items():
-            own = rows[name]
-            values[name][..., chunk] = found.T.reshape(*own.shape, -1) if own.size == found.shape[1] else found.T[own]
-
-    # Compiling in a thread would leave it memory that no other can use.
-    evaluate(draws.iloc[:_LANES], list(rows))
-    # Every chunk writes to every page, and threads that meet on a new page each wait for it to be cleared.
-    parts = [part for own in values.values() for part in np.array_split(own.reshape(-1), n_threads)]
-    in_threads(lambda part: part[::_VALUES_PER_PAGE].fill(0), parts, n_threads)
-    in_threads(fill, chunks(len(draws), sum(own.max() + 1 for own in rows.values())), min(n_threads, _MOST_THREADS))
+    in_parts(evaluate, draws, rows, lambda name, part, found: np.copyto(values[name][part], found), n_threads)
     return values
 
 
@@ -79,8 +95,7 @@ class DistrictCounts:
     ----------
     tables : mapping of DataFrame
         What `Prepare` returns.
-    evaluate : callable
-        ``evaluate(draws, names)`` gives the model's expressions of those names, each with one row per draw.
+    evaluate : Evaluate
     draws : DataFrame
         Values of the parameters. The last row is the mode.
     time : int
@@ -190,11 +205,12 @@ class DistrictCounts:
         """The districts that send people to these ones, and the share of its residents that each sends."""
         is_inside = np.zeros(len(self.ids), bool)
         is_inside[list(districts)] = True
-        shares: dict[int, np.ndarray] = {}
-        for flow in np.flatnonzero(is_inside[self.attend]):
-            home = self.reside[flow]
-            shares[home] = shares.get(home, 0.0) + self.attendance[flow]
-        return np.array(list(shares), np.int64), np.array(list(shares.values()))
+        flows = np.flatnonzero(is_inside[self.attend])
+        if len(districts) == 1:
+            return self.reside[flows].astype(np.int64), self.attendance[flows]
+        homes, which = np.unique(self.reside[flows], return_inverse=True)
+        sending = sparse.csr_array((np.ones(len(flows)), (which, flows)), shape=(len(homes), len(self.attend)))
+        return homes.astype(np.int64), sending @ self.attendance
 
 
 @compiled(makes_arrays=False)

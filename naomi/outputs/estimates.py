@@ -9,7 +9,7 @@ import pandas as pd
 import elgm
 from naomi.inputs.calibration import Calibration
 from naomi.inputs.thresholds import Thresholds
-from naomi.outputs.aggregate import attendance_table, exceedance, summarise_areas
+from naomi.outputs.aggregate import attendance_table, summarise_areas
 from naomi.outputs.calibration.strata import Regions, calibration_table, shift_odds
 from naomi.outputs.calibration.summaries import calibrate_time, strata_means
 from naomi.outputs.definitions import Estimates, groups_of, indicator_names
@@ -82,26 +82,27 @@ def _one_time(
     tables: Tables, counts: DistrictCounts, calibration: Calibration | None, thresholds: Thresholds, n_threads: int
 ) -> _OneTime:
     time, members = counts.time, area_members(tables)
-    estimates = raw = summarise_areas(counts, members, indicator_names(tables, time), n_threads)
+    names = indicator_names(tables, time)
+    limits = {name: np.array(own)[None, :, None] for name, own in thresholds.items() if name in names}
+    raw, chances = summarise_areas(counts, members, names, limits if calibration is None else {}, n_threads)
     _require_finite(raw, tables, time)
-    odds_ratios: dict[str, np.ndarray] = {}
-    totals, flows = pd.DataFrame(), None
+    estimates, totals, flows = raw, pd.DataFrame(), None
     if calibration is not None:
         estimates, odds_ratios, totals = calibrate_time(raw, tables, time, calibration)
+        # Calibration multiplies the odds of every draw in a row alike, which is the same as dividing the threshold's.
+        limits |= {
+            name: shift_odds(limits[name], 1 / odds_ratios[name][:, None]) for name in limits.keys() & odds_ratios
+        }
+        _, chances = summarise_areas(counts, members, [], limits, n_threads)
     elif is_full(tables):
         means = strata_means(raw, tables, time)
         totals = calibration_table(means, means, Regions(tables, time))
-    # Calibration multiplies the odds of every draw in a row alike, which is the same as dividing the threshold's.
-    limits = {name: np.array(own)[None, :, None] for name, own in thresholds.items() if name in raw}
-    limits |= {name: shift_odds(limits[name], 1 / odds_ratios[name][:, None]) for name in limits.keys() & odds_ratios}
     if time <= 2:
-        flows = attendance_table(counts)
+        flows = attendance_table(counts, n_threads)
         if is_full(tables):
             flows.insert(2, "calendar_quarter", quarters(tables)[time])
     beside_data = {name: raw[name] for name in _BESIDE_DATA if time <= 2}
-    return _OneTime(
-        estimates, beside_data, exceedance(counts, members, limits, n_threads), flows, totals, _caveats(tables, counts)
-    )
+    return _OneTime(estimates, beside_data, chances, flows, totals, _caveats(tables, counts))
 
 
 def _caveats(tables: Tables, counts: DistrictCounts) -> list[str]:
@@ -114,6 +115,8 @@ def _caveats(tables: Tables, counts: DistrictCounts) -> list[str]:
 
 
 def _require_finite(estimates: Estimates, tables: Tables, time: int) -> None:
+    if all(np.isfinite(own).all() for own in estimates.values()):
+        return
     wrong = {name: np.argwhere(~np.isfinite(own).all(axis=-1)) for name, own in estimates.items()}
     for name, rows in wrong.items():
         for area, group in rows[:1]:

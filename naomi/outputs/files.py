@@ -2,6 +2,8 @@
 
 import json
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +15,12 @@ from naomi.outputs.csv_files import unescape_text, write_csv
 from naomi.outputs.folder import FORMAT_VERSION, file_digest
 from naomi.outputs.frames import INDICATOR_COLUMNS, at_thresholds
 from naomi.outputs.results import Record, Results
-from naomi.outputs.staging import flush
 from naomi.outputs.summaries import SUMMARIES
 from naomi.outputs.table_store import read_tables, write_tables
 
 SAVED_FIT, DETAILS = "fit.elgm", "details.npz"
 _IN_DETAILS = ("art_attendance", "parameters", "fitted", "chances", "calibration", "beside_data", "boundaries")
+_OTHER_CSV_FILES = ("exceedance", "art_attendance", "parameters")
 _PREPARED = "prepared "
 _ADDED_BY_THE_FOLDER = ("format_version", "command", "files", "record_digest")
 _MOST_THREADS = 4  # The disk keeps up with no more.
@@ -30,16 +32,21 @@ def count_threads(results: Results) -> int:
     return min(effective_n_jobs(results.info["options"].get("n_jobs")), _MOST_THREADS)
 
 
-def write_results(results: Results, folder: Path) -> None:
-    """Write the four CSV files, the draws and the other tables into a folder that exists."""
-    write_csv(results.indicators, folder / "indicators.csv", count_threads(results))
-    write_csv(results.exceedance, folder / "exceedance.csv")
-    write_csv(results.art_attendance, folder / "art_attendance.csv")
-    write_csv(results.parameters, folder / "parameters.csv")
-    np.savez(folder / "draws.npz", names=np.array(list(results.draws), dtype=str), draws=results.draws.to_numpy())
+def writers(results: Results) -> dict[str, Callable[[Path], object]]:
+    """For the four CSV files, the draws and the other tables, what writes each to a path. The largest come first."""
     prepared = {_PREPARED + name: table for name, table in results.tables.items()}
-    write_tables(prepared | {name: getattr(results, name) for name in _IN_DETAILS}, folder / DETAILS)
-    flush(folder / "indicators.csv")  # It is most of the folder, and the report may still be under way.
+    names, draws = np.array(results.draws.columns.tolist(), dtype=str), results.draws.to_numpy()
+    return {
+        "indicators.csv": partial(write_csv, results.indicators),
+        "draws.npz": partial(np.savez, names=names, draws=draws),
+        DETAILS: partial(write_tables, prepared | {name: getattr(results, name) for name in _IN_DETAILS}),
+        **{f"{name}.csv": partial(write_csv, getattr(results, name)) for name in _OTHER_CSV_FILES},
+    }
+
+
+def write_results(results: Results, folder: Path) -> None:
+    for name, write in writers(results).items():
+        write(folder / name)
 
 
 def read_results(folder: Path, with_indicators: bool = True) -> Results:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from naomi.inputs.quarters import quarter_label
-from naomi.outputs.districts import Evaluate, evaluate_rows
+from naomi.outputs.districts import Evaluate, in_parts
 from naomi.outputs.summaries import SUMMARIES, summarise_rows
 from naomi.prepare.times import Tables, at, is_full, quarters
 
@@ -29,12 +29,18 @@ def fitted_table(tables: Tables, evaluate: Evaluate, draws: pd.DataFrame, n_thre
     """The table `Results.fitted`. The last row of `draws` is the mode."""
     sources = {expression: rows for expression, rows in _observations(tables) if len(rows)}
     positions = {expression: np.arange(len(rows)) for expression, rows in sources.items()}
-    fitted = evaluate_rows(evaluate, draws, positions, n_threads)
+    summaries = {expression: np.empty((len(rows), len(SUMMARIES))) for expression, rows in sources.items()}
+
+    def summarise(expression: str, part: slice, values: np.ndarray) -> None:
+        summaries[expression][part] = summarise_rows(values)
+
+    in_parts(evaluate, draws, positions, summarise, n_threads)
     parts = []
     for expression, rows in sources.items():
-        part = rows.join(pd.DataFrame(summarise_rows(fitted.pop(expression)), columns=SUMMARIES))
+        own = dict(zip(SUMMARIES, summaries[expression].T, strict=True))
+        part = pd.DataFrame({name: own[name] if name in own else rows[name] for name in FITTED_COLUMNS})
         # A clinic where nobody was positive has no proportion on ART to show.
-        parts.append(part.loc[part["observed"].notna(), FITTED_COLUMNS])
+        parts.append(part[part["observed"].notna()])
     return pd.concat(parts, ignore_index=True)
 
 

@@ -19,13 +19,15 @@ from naomi.inputs.problems import InputError
 from naomi.outputs.staging import flush, keep_beside, new_holder, publish, staging_in
 
 FORMAT_VERSION = 1
-_FILES_AT_ONCE = 4  # Flushing only waits for the disk, so digests are made meanwhile.
+_FILES_AT_ONCE = 4
 _IF_OPEN = "If one of its files is open in another program, such as Excel, close it."
 # What file managers leave in a folder that has been looked at, and office programs beside a file that is open.
 _CLUTTER = re.compile(
     r"\.DS_Store|\.localized|\._.+|Icon\r|(eh)?thumbs(_vista)?\.db|desktop\.ini|\.directory|~\$.+|\.~lock\..+#",
     re.IGNORECASE,
 )
+
+_finished: dict[Path, str] = {}
 
 
 class OutputError(InputError):
@@ -161,13 +163,24 @@ class OutputFolder:
         paths = [path for path in sorted(staging.rglob("*")) if not _is_clutter(path)]
         files = {path.relative_to(staging).as_posix(): path for path in paths if path.is_file()}
         with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
-            flushed = pool.map(flush, files.values())
-            digests = dict(zip(files, pool.map(file_digest, files.values()), strict=True))
-            list(flushed)
+            late = [path for path in files.values() if path not in _finished]
+            list(pool.map(finish, late))
+        digests = {name: _finished.pop(path) for name, path in files.items()}
         sealed = {"format_version": FORMAT_VERSION, "command": self.command, **record, "files": digests}
         write_record(sealed, staging / self.record_name)
         for path in [*filter(Path.is_dir, paths), staging / self.record_name, staging]:
             flush(path)
+
+
+def finish(path: Path) -> None:
+    """Flush a file in a folder from `OutputFolder.write`, and make its digest. It must not change afterwards.
+
+    That is done in the end for every other file. Doing it early hides it behind the writing of the rest.
+    """
+    with ThreadPoolExecutor(1) as pool:  # Flushing only waits for the disk.
+        flushed = pool.submit(flush, path)
+        _finished[path] = file_digest(path)
+        flushed.result()
 
 
 def write_record(record: Mapping[str, object], path: Path) -> None:

@@ -24,10 +24,11 @@ class Recipe(NamedTuple):
     pointer: np.ndarray  # Turn t adds the strata `stratum[pointer[t] : pointer[t + 1]]`.
     stratum: np.ndarray
     steps: np.ndarray  # An operation, and its two values.
-    wanted: np.ndarray
+    wanted: np.ndarray  # The values to summarise.
+    tested: np.ndarray  # Those to compare with thresholds.
 
 
-def make_recipe(names: Sequence[str], summing: sparse.csr_array) -> tuple[list[str], Recipe]:
+def make_recipe(wanted: Sequence[str], tested: Sequence[str], summing: sparse.csr_array) -> tuple[list[str], Recipe]:
     """The counts that these indicators need, and the recipe for them."""
     formulas = {name: (_SUBTRACT, *parts) for name, parts in DIFFERENCES.items()}
     formulas |= {name: (_DIVIDE, *parts) for name, parts in RATIOS.items()}
@@ -36,10 +37,10 @@ def make_recipe(names: Sequence[str], summing: sparse.csr_array) -> tuple[list[s
         parts = formulas[name][1:] if name in formulas else ()
         return [*(earlier for part in parts for earlier in with_parts(part)), name]
 
-    names = [SAME_AS.get(name, name) for name in names]
+    names = [SAME_AS.get(name, name) for name in (*wanted, *tested)]
     order = sorted(dict.fromkeys(one for name in names for one in with_parts(name)), key=formulas.__contains__)
     steps = [(formulas[name][0], *map(order.index, formulas[name][1:])) for name in order if name in formulas]
-    arrays = *_turns(summing), np.reshape(steps, (-1, 3)), list(map(order.index, names))
+    arrays = *_turns(summing), np.reshape(steps, (-1, 3)), *np.split(list(map(order.index, names)), [len(wanted)])
     return [name for name in order if name not in formulas], Recipe(*(np.array(own, np.int64) for own in arrays))
 
 
@@ -62,40 +63,28 @@ def _turns(summing: sparse.csr_array) -> tuple[list[int], list[bool], np.ndarray
     return groups[::-1], is_fresh[::-1], pointer, [stratum for own in added[::-1] for stratum in sorted(own)]
 
 
-def summarise_groups(counts: np.ndarray, recipe: Recipe) -> np.ndarray:
-    """The summaries, by indicator and group. `counts` has the axes count, stratum and draw, with the mode last."""
-    summaries = np.empty((len(recipe.wanted), len(recipe.group), 6))
-    _summarise(counts, recipe, _values(counts, recipe), new_workspace(counts.shape[2] - 1), summaries)
-    return summaries
+def summarise_groups(counts: np.ndarray, recipe: Recipe, summaries: np.ndarray, thresholds: np.ndarray) -> None:
+    """Fill in the summaries by indicator and group, and replace each threshold by the share of draws above it.
 
-
-def shares_above(counts: np.ndarray, recipe: Recipe, thresholds: np.ndarray) -> np.ndarray:
-    """The share of the draws above each threshold. Both have the axes indicator, threshold and group."""
-    shares = np.array(thresholds, dtype=float, order="C")
-    _replace_by_shares_above(counts, recipe, _values(counts, recipe), shares)
-    return shares
-
-
-def _values(counts: np.ndarray, recipe: Recipe) -> np.ndarray:
-    return np.empty((len(counts) + len(recipe.steps), counts.shape[2]))
+    `counts` has the axes count, stratum and draw, with the mode last, and `thresholds` indicator, threshold and group.
+    """
+    values = np.empty((len(counts) + len(recipe.steps), counts.shape[2]))
+    _summarise(counts, recipe, values, new_workspace(counts.shape[2] - 1), summaries, thresholds)
 
 
 @compiled(makes_arrays=False)
-def _summarise(counts: np.ndarray, recipe: Recipe, values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
-    for turn, group in enumerate(recipe.group):
+def _summarise(
+    counts: np.ndarray, recipe: Recipe, values: np.ndarray, work: Workspace, out: np.ndarray, table: np.ndarray
+) -> None:
+    n_draws = values.shape[1] - 1
+    for turn in range(len(recipe.group)):
+        group = recipe.group[turn]
         _follow(counts, recipe, turn, values)
         for i in range(len(out)):
             summarise_row(values[recipe.wanted[i]], work, out[i, group])
-
-
-@compiled(makes_arrays=False)
-def _replace_by_shares_above(counts: np.ndarray, recipe: Recipe, values: np.ndarray, table: np.ndarray) -> None:
-    n_draws = values.shape[1] - 1
-    for turn, group in enumerate(recipe.group):
-        _follow(counts, recipe, turn, values)
         for i in range(table.shape[0]):
             for k in range(table.shape[1]):
-                draws, threshold, n_above = values[recipe.wanted[i]], table[i, k, group], 0
+                draws, threshold, n_above = values[recipe.tested[i]], table[i, k, group], 0
                 for draw in range(n_draws):
                     n_above += draws[draw] > threshold
                 table[i, k, group] = n_above / n_draws

@@ -1,10 +1,13 @@
 """What `fit.json` says about a fit."""
 
 import math
+import os
 import platform
 import re
+import sys
 from collections.abc import Mapping
-from importlib import metadata
+from contextlib import suppress
+from importlib import import_module
 from typing import cast
 
 import numpy as np
@@ -80,12 +83,16 @@ def describe_verdict(
 
 def versions() -> dict[str, str]:
     """The versions of Python and of the packages that results depend on."""
-    found = {"python": platform.python_version()}
+    found, folders = {"python": platform.python_version()}, []
+    for place in sys.path:
+        with suppress(OSError):
+            folders += os.listdir(place or ".")
     for package in _PACKAGES:
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
+        # Installers name a folder after each version. importlib.metadata is slow to import, and to read its file.
+        pattern = re.compile(rf"{package.replace('-', '_')}(?:-(.+)\.dist-info|(?:-.+)?\.egg-info)")
+        match = next(filter(None, map(pattern.fullmatch, folders)), None)
+        if version := match and (match[1] or import_module("importlib.metadata").version(package)):
+            found[package] = version
     return found
 
 

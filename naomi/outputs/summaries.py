@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elgm import compiled
-from naomi.outputs.bit_masks import BLOCK, count_bits, lowest_bit, mask_above
+from naomi.outputs.bit_masks import BLOCK, MOST_BLOCKS, count_above, lowest_bit, mask_above
 
 SUMMARIES = ["mean", "se", "median", "mode", "lower", "upper"]
 _MEAN, _SE, _MEDIAN, _MODE, _LOWER, _UPPER = range(len(SUMMARIES))
@@ -20,12 +20,15 @@ class Workspace(NamedTuple):
     weights: np.ndarray
     bins: np.ndarray
     kept: np.ndarray
+    below: np.ndarray
 
 
 def new_workspace(n_draws: int) -> Workspace:
     positions = np.array([0.025, 0.5, 0.975]) * (n_draws - 1)
     bins = np.full(-(-n_draws // BLOCK) * BLOCK, -_LAST_BIN - 1, np.int8)
-    return Workspace(positions.astype(np.int64), positions % 1, bins, np.empty((2, n_draws)))
+    return Workspace(
+        positions.astype(np.int64), positions % 1, bins, np.empty((2, n_draws)), np.empty((2, 3), np.int64)
+    )
 
 
 def summarise_rows(values: np.ndarray) -> np.ndarray:
@@ -56,9 +59,20 @@ def summarise_row(values: np.ndarray, work: Workspace, out: np.ndarray) -> None:
     scale, bins = _LAST_BIN / (_REACH_IN_SDS * se), work.bins
     for i in range(len(draws)):
         bins[i] = np.int32(min(max((draws[i] - mean) * scale, -_LAST_BIN), _LAST_BIN))
-    for q, column in enumerate((_LOWER, _MEDIAN, _UPPER)):
-        start, end = _ranked_pair(draws, bins, work.ranks[q], work.kept)
-        out[column] = start + work.weights[q] * (end - start)
+    # Bisect for the last bin that lies wholly below each quantile. The three searches need not wait for one another.
+    below, n_below = work.below[0], work.below[1]
+    for q in range(3):
+        below[q], n_below[q] = -_LAST_BIN - 1, 0
+    for power in range(7, -1, -1):
+        for q in range(3):
+            step = 1 << power
+            count = len(draws) - _count_above(bins, below[q] + step)
+            is_below = count <= work.ranks[q]
+            below[q], n_below[q] = below[q] + step * is_below, max(n_below[q], count * is_below)
+    for q in range(3):
+        n_kept = _keep_next(draws, bins, below[q], work.ranks[q] + 2, work.kept[0])
+        start, end = _select_pair(work.kept, n_kept, work.ranks[q] - n_below[q])
+        out[(_LOWER, _MEDIAN, _UPPER)[q]] = start + work.weights[q] * (end - start)
 
 
 @compiled(reorder=True, makes_arrays=False)
@@ -74,37 +88,36 @@ def _moments(draws: np.ndarray) -> tuple[float, float]:
 
 
 @compiled(makes_arrays=False)
-def _ranked_pair(draws: np.ndarray, bins: np.ndarray, rank: int, kept: np.ndarray) -> tuple[float, float]:
-    """The draws of this rank and the next, counted from 0."""
-    # Bisect for the last bin that lies wholly below them.
-    below, n_below = -_LAST_BIN - 1, 0
-    for power in range(7, -1, -1):
-        count = len(draws) - _count_above(bins, below + (1 << power))
-        below, n_below = (below + (1 << power), count) if count <= rank else (below, n_below)
+def _keep_next(draws: np.ndarray, bins: np.ndarray, below: int, enough: int, kept: np.ndarray) -> int:
+    """Copy the draws in the bins after `below`, until that many lie in or below those. Returns how many were copied."""
     last = below + 1
-    while len(draws) - _count_above(bins, last) < rank + 2:
+    while len(draws) - _count_above(bins, last) < enough:
         last += 1
     n_kept = 0
     for block in range(len(bins) // BLOCK):
         mask = mask_above(bins, block, below) & ~mask_above(bins, block, last)
         while mask:
-            kept[0, np.uint64(n_kept)] = draws[np.uint64(block * BLOCK + lowest_bit(mask))]
+            kept[np.uint64(n_kept)] = draws[np.uint64(block * BLOCK + lowest_bit(mask))]
             n_kept += 1
             mask &= mask - 1
-    return _select_pair(kept, n_kept, rank - n_below)
+    return n_kept
 
 
 @compiled(makes_arrays=False)
 def _count_above(bins: np.ndarray, limit: int) -> int:
-    count = 0
-    for block in range(len(bins) // BLOCK):
-        count += count_bits(mask_above(bins, block, limit))
+    count, start, n_blocks = 0, 0, len(bins) // BLOCK
+    while start < n_blocks:
+        count += count_above(bins, start, min(start + MOST_BLOCKS, n_blocks), limit)
+        start += MOST_BLOCKS
     return count
 
 
 @compiled(makes_arrays=False)
 def _select_pair(kept: np.ndarray, size: int, rank: int) -> tuple[float, float]:
-    """The same among the first `size` values of the first row, by quickselect. The second row is scratch space."""
+    """The values of this rank and the next, counted from 0, among the first `size` of the first row.
+
+    It is quickselect, with the second row as scratch space.
+    """
     row, above = 0, np.inf
     while True:
         pivot, n_less, n_more = kept[row, size // 2], 0, 0

@@ -21,7 +21,7 @@ from naomi.outputs.frames import at_thresholds, indicator_table
 from naomi.outputs.plausibility import implausible_results
 from naomi.outputs.record import as_json, describe_fit, describe_verdict
 from naomi.outputs.results import Results
-from naomi.outputs.verdict.totals import Total, national_totals
+from naomi.outputs.verdict.totals import LIMITS, Total, national_totals
 from naomi.prepare.times import Tables, strata_at
 
 _PARAMETER_SUMMARIES = ["mode", "mean", "sd", "lower", "upper"]
@@ -117,7 +117,12 @@ def summarise_sample(
 
 
 def _totals(tables: Tables, found: Estimated) -> list[Total]:
-    by_time = {time: indicator_table(tables, {time: own}, calibrated=False) for time, own in found.uncalibrated.items()}
+    is_root = ~tables["areas"]["parent_area_id"].isin(tables["areas"]["area_id"]).to_numpy()
+    roots = {**tables, "areas": tables["areas"][is_root]}
+    by_time = {
+        time: indicator_table(roots, {time: {name: own[name][is_root] for name in LIMITS}}, calibrated=False)
+        for time, own in found.uncalibrated.items()
+    }
     return [total for time, rows in by_time.items() for total in national_totals(tables, strata_at(tables, time), rows)]
 
 

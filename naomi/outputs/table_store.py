@@ -36,8 +36,12 @@ def _encode(column: pd.Series) -> tuple[dict, np.ndarray]:
     if column.name == "geometry":
         shapes = [shape or b"" for shape in shapely.to_wkb(column.to_numpy())]
         return {"sizes": list(map(len, shapes))}, np.frombuffer(b"".join(shapes), np.uint8)
-    coded = pd.Categorical(column)
-    return {"values": coded.categories.tolist(), "dtype": str(column.dtype)}, coded.codes
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, values = column.array.codes, column.array.categories
+    else:
+        codes, values = pd.factorize(np.asarray(column))
+    kind = np.min_scalar_type(-1 - len(values))
+    return {"values": values.tolist(), "dtype": str(column.dtype)}, codes.astype(kind, copy=False)
 
 
 def _decode(kind: dict, array: np.ndarray) -> np.ndarray | pd.Series:

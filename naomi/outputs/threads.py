@@ -1,7 +1,7 @@
 """Work that releases the GIL, shared between threads."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
@@ -10,13 +10,12 @@ import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_BATCH = 4
 _TURN_SECONDS = 1e-4
 
 
-def batches(n_items: int) -> list[slice]:
+def batches(n_items: int, size: int = 4) -> list[slice]:
     """Slices of a few items each, for work in which one item would not repay a task."""
-    return [slice(start, start + _BATCH) for start in range(0, n_items, _BATCH)]
+    return [slice(start, start + size) for start in range(0, n_items, size)]
 
 
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item], n_threads: int) -> list[Result]:
@@ -27,6 +26,8 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item], n_threads:
         with np.errstate(all="ignore"):
             return work(item)
 
+    if n_threads == 1:
+        return list(map(quietly, items))
     pool = ThreadPoolExecutor(n_threads)
     try:
         return list(pool.map(quietly, items))
@@ -35,19 +36,21 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item], n_threads:
 
 
 @contextmanager
-def meanwhile(work: Callable[[], object], n_threads: int) -> Iterator[None]:
-    """Do `work` beside the block, or with one thread before it. However the block ends, `work` has ended too."""
+def meanwhile(tasks: Sequence[Callable[[], object]], n_threads: int) -> Iterator[None]:
+    """Do the tasks beside the block, or with one thread before it. However the block ends, they have ended too."""
     if n_threads == 1:
-        work()
+        for task in tasks:
+            task()
         yield
         return
     # After each short call without the GIL, the thread would wait 5 ms for a block that holds it.
     usual = sys.getswitchinterval()
     sys.setswitchinterval(_TURN_SECONDS)
     try:
-        with ThreadPoolExecutor(1) as pool:
-            future = pool.submit(work)
+        with ThreadPoolExecutor(n_threads) as pool:
+            futures = [pool.submit(task) for task in tasks]
             yield
-            future.result()
+            for future in futures:
+                future.result()
     finally:
         sys.setswitchinterval(usual)

@@ -10,7 +10,7 @@ from naomi.outputs.files import read_results
 from naomi.outputs.folder import OutputError, file_digest, sealed_record, write_record
 from naomi.outputs.results import Record, Results
 from naomi.outputs.staging import flush, staging_in
-from naomi.report.figures import main_figures
+from naomi.report.figures import Figures, main_figures
 from naomi.report.geopackage import write_geopackage
 from naomi.report.language import Language
 from naomi.report.page import render_page
@@ -26,7 +26,18 @@ class NotMade(OutputError):
 
 def write_report(results: Results, folder: Path, language: str) -> None:
     """Write the page, the workbook and the GeoPackage into a folder. After `NotMade`, the page is there."""
-    for name, content in _contents(results, Language(language)):
+    figures = main_figures(results)
+    write_page(figures, folder, language)
+    write_tables(figures, folder, language)
+
+
+def write_page(figures: Figures, folder: Path, language: str) -> None:
+    (folder / PAGE).write_bytes(render_page(figures, Language(language)).encode())
+
+
+def write_tables(figures: Figures, folder: Path, language: str) -> None:
+    """The workbook and the GeoPackage."""
+    for name, content in _tables(figures, Language(language)):
         (folder / name).write_bytes(content)
 
 
@@ -37,7 +48,8 @@ def rewrite_report(folder: Path, language: str) -> list[Path]:
         raise OutputError(f"{folder / _RECORD} has been changed. Restore it from a copy, or run `naomi fit` again.")
     if (folder / f"{GEOPACKAGE}-wal").exists():
         raise OutputError(f"{folder / GEOPACKAGE} is open for editing, as in QGIS. Close it, and try again.")
-    contents = dict(_contents(results, Language(language)))
+    figures, words = main_figures(results), Language(language)
+    contents = {PAGE: render_page(figures, words).encode(), **dict(_tables(figures, words))}
     try:
         with staging_in(folder) as staging:
             for name, content in contents.items():
@@ -52,9 +64,7 @@ def rewrite_report(folder: Path, language: str) -> list[Path]:
         ) from error
 
 
-def _contents(results: Results, language: Language) -> Iterator[tuple[str, bytes]]:
-    figures = main_figures(results)
-    yield PAGE, render_page(figures, language).encode()
+def _tables(figures: Figures, language: Language) -> Iterator[tuple[str, bytes]]:
     for name, write in (WORKBOOK, write_workbook), (GEOPACKAGE, write_geopackage):
         try:
             # A GeoPackage is a database, which needs locks that a shared drive may refuse.

@@ -35,8 +35,8 @@ def map_shapes(polygons: np.ndarray) -> Map:
     too_small = min(SPECK * EXTENT**2, 0.15 * np.median(sizes))
     specks = [round(size**0.5) if size < too_small else None for size in sizes.tolist()]
     districts = [
-        Shape(path=_path(outline), box=box.tolist(), centre=centre.tolist(), speck=speck)
-        for outline, box, centre, speck in zip(outlines, boxes, centres, specks, strict=True)
+        Shape(path=path, box=box, centre=centre, speck=speck)
+        for path, box, centre, speck in zip(_paths(outlines), boxes.tolist(), centres.tolist(), specks, strict=True)
     ]
     return {"width": int(boxes[:, 2].max()), "height": int(boxes[:, 3].max()), "districts": districts}
 
@@ -67,10 +67,13 @@ def _simplify(polygons: np.ndarray) -> np.ndarray:
     return np.where(shapely.is_empty(outlines), shapely.envelope(polygons), outlines)
 
 
-def _path(outline: shapely.Geometry) -> str:
-    rings = []
-    for ring in shapely.get_rings(shapely.get_parts(outline)):
-        points = np.rint(shapely.get_coordinates(ring)[:-1]).astype(int)
-        steps = " ".join(map(str, np.diff(points, axis=0).ravel().tolist()))
-        rings.append(f"M{points[0, 0]} {points[0, 1]}l{steps}z".replace(" -", "-"))
-    return "".join(rings)
+def _paths(outlines: np.ndarray) -> list[str]:
+    parts, owners = shapely.get_parts(outlines, return_index=True)
+    rings, part_of = shapely.get_rings(parts, return_index=True)
+    points, ends = np.rint(shapely.get_coordinates(rings)).astype(int), np.cumsum(shapely.get_num_coordinates(rings))
+    steps, paths, start = list(map(str, np.diff(points, axis=0).ravel().tolist())), [""] * len(outlines), 0
+    for owner, end in zip(owners[part_of].tolist(), ends.tolist(), strict=True):
+        # A ring's last point is its first again.
+        ring = f"M{points[start, 0]} {points[start, 1]}l{' '.join(steps[2 * start : 2 * end - 4])}z"
+        paths[owner], start = paths[owner] + ring.replace(" -", "-"), end
+    return paths

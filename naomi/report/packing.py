@@ -12,6 +12,8 @@ import numpy as np
 ALPHABET = "".join(sign for sign in map(chr, range(33, 127)) if sign not in "\"&'<>\\")
 LOWEST_POWER, N_POWERS = -14, 28
 _DIGITS = {3: 4, 4: 6}
+# What brings a number of each power to that many whole digits.
+_SCALES = {n: 10.0 ** (n - 1 - np.arange(LOWEST_POWER, LOWEST_POWER + N_POWERS + 1)) for n in _DIGITS.values()}
 
 
 class Packed(TypedDict):
@@ -32,8 +34,13 @@ def pack(values: np.ndarray, width: int) -> Packed:
     is_sized = is_known & (sizes >= 10.0**LOWEST_POWER)
     sizes = np.where(is_sized, sizes, 1)
     powers = np.floor(np.log10(sizes))
-    mantissas = np.clip(np.floor(sizes * 10 ** (digits - 1 - powers)), 10 ** (digits - 1), 10**digits - 1)
+    mantissas = np.clip(
+        np.floor(sizes * _SCALES[digits][(powers - LOWEST_POWER).astype(np.intp)]), 10 ** (digits - 1), 10**digits - 1
+    )
     codes = np.where(is_sized, (2 * (powers - LOWEST_POWER) + (flat < 0)) * 10**digits + mantissas, is_known)
-    places = codes.astype(np.int32)[:, None] // len(ALPHABET) ** np.arange(width, dtype=np.int32)[::-1] % len(ALPHABET)
-    text = np.frombuffer(ALPHABET.encode(), np.uint8)[places].tobytes().decode()
+    signs, rest = np.empty((len(flat), width), np.uint8), codes.astype(np.int32)
+    for place in reversed(range(width)):
+        higher = rest // len(ALPHABET)
+        signs[:, place], rest = rest - higher * len(ALPHABET), higher
+    text = signs.tobytes().translate(ALPHABET.encode().ljust(256)).decode()
     return Packed(shape=list(values.shape), width=width, digits=digits, text=text)

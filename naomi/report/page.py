@@ -5,6 +5,7 @@ import hashlib
 import json
 import re
 from dataclasses import replace
+from functools import cache
 from importlib import resources
 
 import jinja2
@@ -65,7 +66,7 @@ def render_page(figures: Figures, language: Language) -> str:
     largest = figures.areas.index[figures.areas["parent"] < 0][:_MOST_HEADLINE_AREAS].tolist()
     usual = {name: ADULTS if name in _AMONG_ADULTS else ALL_AGES for name in INDICATORS}
     script, chart_style = _script(language), asset("charts.css")
-    return _template(language).render(
+    return template(language.code).render(
         figures=figures,
         language=language,
         about=about,
@@ -102,14 +103,18 @@ def _points_apart(source: Agreement, figures: Figures, language: Language) -> li
         ages = language.translate(GROUPS[ALL_AGES].label) if age_group == "Y000_999" else age_label(age_group)
         return [language.translate(SEXES[sex]), ages] if sex in SEXES else [ages]
 
-    names = dict(zip(figures.areas["area_id"], figures.areas["area_name"], strict=True))
+    if not source.n_apart:
+        return []
+    names = dict(zip(figures.areas["area_id"].tolist(), figures.areas["area_name"].tolist(), strict=True))
     return [
         ", ".join([names.get(row.area_id, row.area_id), *(who(row.sex, row.age_group) if row.sex else [])])
         for row in source.points[source.points["apart"]].itertuples()
     ]
 
 
-def _template(language: Language) -> jinja2.Template:
+@cache
+def template(code: str) -> jinja2.Template:
+    language = Language(code)
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(asset), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )

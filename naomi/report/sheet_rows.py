@@ -1,16 +1,16 @@
 """The rows of a workbook's sheets, which XlsxWriter would take ten times as long to write, a cell at a time."""
 
 import io
-import math
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
-from functools import cache
 from html import escape
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+
+from naomi.outputs.text_rows import Numbers, Texts, as_text
 
 Cells: TypeAlias = Sequence[str] | np.ndarray
 
@@ -19,7 +19,6 @@ _LAST_ROW_NUMBER = re.compile(r'(<dimension ref="[A-Z]+\d+:[A-Z]+)\d+')
 # What XML cannot hold is written as _xHHHH_, and so is the start of any text that looks like that.
 _NEEDS_CODE = re.compile("[\0-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9a-fA-F]{4})")
 _LONGEST_TEXT = 32_767
-_ROWS_PER_PIECE = 1000
 
 
 def fill_sheets(outline: bytes, tables: Sequence[Sequence[Cells]], path: Path) -> None:
@@ -34,40 +33,34 @@ def fill_sheets(outline: bytes, tables: Sequence[Sequence[Cells]], path: Path) -
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as target,
     ):
         for name in source.namelist():
-            content = source.read(name).decode()
+            content = source.read(name)
             with target.open(name, "w") as part:
-                for piece in _filled(content, by_part[name]) if name in by_part else [content]:
-                    part.write(piece.encode())
+                for piece in _filled(content.decode(), by_part[name]) if name in by_part else [content]:
+                    part.write(piece)
 
 
-def _filled(sheet: str, columns: Sequence[Cells]) -> Iterator[str]:
+def _filled(sheet: str, columns: Sequence[Cells]) -> Iterator[bytes | memoryview]:
     start, end = sheet.rindex("<row "), sheet.rindex("</sheetData>")
     blanks = _BLANK_CELL.findall(sheet, start, end)
-    rows = range(int(blanks[0][1]), int(blanks[0][1]) + len(columns[0]))
-    yield _LAST_ROW_NUMBER.sub(rf"\g<1>{rows.stop - 1}", sheet[:start])
-    for first in range(0, len(rows), _ROWS_PER_PIECE):
-        piece = slice(first, first + _ROWS_PER_PIECE)
-        numbers = list(map(str, rows[piece]))
-        cells = [
-            _cells(column[piece], letters, numbers, style)
-            for column, (letters, _, style) in zip(columns, blanks, strict=True)
-        ]
-        yield "".join(f'<row r="{row}">{"".join(own)}</row>' for row, *own in zip(numbers, *cells, strict=True))
-    yield sheet[end:]
+    first, n_rows = int(blanks[0][1]), len(columns[0])
+    rows = np.arange(first, first + n_rows)
+    fields: list[Numbers | Texts] = [Numbers(rows, b'<row r="', b'">')]
+    for column, (letters, _, style) in zip(columns, blanks, strict=True):
+        is_given, value = _values(column, style)
+        fields += [Numbers(np.where(is_given, rows, np.nan), f'<c r="{letters}'.encode()), value]
+    yield _LAST_ROW_NUMBER.sub(rf"\g<1>{first + n_rows - 1}", sheet[:start]).encode()
+    yield from as_text([*fields, Texts(np.full(n_rows, -1), [b"</row>"])])
+    yield sheet[end:].encode()
 
 
-def _cells(values: Cells, letters: str, rows: list[str], style: str) -> list[str]:
-    """Empty text, and a number that is not finite, have no cell."""
+def _values(values: Cells, style: str) -> tuple[np.ndarray, Numbers | Texts]:
+    """The rows that have a cell, and what follows its name. Empty text, and a number that is not finite, have none."""
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-        return [
-            f'<c r="{letters}{row}" s="{style}"><v>{value:.16G}</v></c>' if math.isfinite(value) else ""
-            for row, value in zip(rows, values.tolist(), strict=True)
-        ]
-    as_xml = cache(_text_as_xml)
-    return [
-        f'<c r="{letters}{row}" s="{style}" t="inlineStr"><is>{as_xml(text)}</is></c>' if text else ""
-        for row, text in zip(rows, values, strict=True)
-    ]
+        return np.isfinite(values), Numbers(values, f'" s="{style}"><v>'.encode(), b"</v></c>")
+    known: dict[str, int] = {"": -1}
+    codes = np.array([known.setdefault(text, len(known) - 1) for text in values], np.int32)
+    cells = (f'" s="{style}" t="inlineStr"><is>{_text_as_xml(text)}</is></c>' if text else "" for text in known)
+    return codes >= 0, Texts(codes, [cell.encode() for cell in cells])
 
 
 def _text_as_xml(text: str) -> str:

@@ -1,5 +1,7 @@
 """The true parameters of a made-up country, and the indicators that they imply."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from scipy.special import logit
@@ -61,14 +63,14 @@ def later_parameters(tables: Tables, first: pd.Series, rng: np.random.Generator)
 def true_indicators(tables: Tables, truth: Truth) -> pd.DataFrame:
     """The main indicators of every area, sex and age group at each time, in the column `value`."""
 
-    def evaluate(points: pd.DataFrame, names: list[str]) -> dict[str, np.ndarray]:
-        return {name: np.tile(truth(name), (len(points), 1)) for name in names}
+    def evaluate(draws: pd.DataFrame, name: list[str], *, rows: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {one: np.tile(truth(one)[rows[one]], (len(draws), 1)) for one in name}
 
     parts, points = [], pd.DataFrame(index=range(3))  # Summaries take two draws and a mode.
     for time, quarter in quarters(tables).items():
         names = [name for name in _TRUE_INDICATORS if name in indicator_names(tables, time)]
         counts = DistrictCounts(tables, evaluate, points, time, with_anc=False)
-        estimates = summarise_areas(counts, area_members(tables), names)
+        estimates, _ = summarise_areas(counts, area_members(tables), names, {})
         values = np.stack([own[..., SUMMARIES.index("mode")] for own in estimates.values()], axis=1).ravel()
         indicators = pd.DataFrame({"indicator": names})
         rows = tables["areas"][["area_id"]].merge(indicators, how="cross").merge(pd.DataFrame(GROUPS), how="cross")

@@ -226,3 +226,22 @@ def test_a_missing_link_warns_and_is_recorded():
 )
 def test_only_an_argument_that_is_sure_to_be_unbounded_is_reported(likelihood, count):
     assert len(missing_links(Model(likelihood)._structure())) == count
+
+
+@pytest.mark.parametrize("new", [None, X.assign(g=X["g"] + 5)])
+def test_some_rows_have_the_values_that_they_have_among_all(new):
+    eta = Intercept() + Linear(["x"]) + IID("g")
+    outputs = {"eta": eta, "total": exp(eta).sum(by="arm"), "data": Column("x")}
+    result = EmpiricalBayes(Model(Poisson(exp(eta)), outputs=outputs), random_state=0).fit(X, COUNTS)
+    draws, names = result.sample(9), list(outputs)
+    whole = result.evaluate(draws, names, new)
+    for rows in [3, -1, 3], slice(5, 9), X["arm"] == "b", np.arange(0):
+        for name, values in result.evaluate(draws, names, new, rows=rows).items():
+            np.testing.assert_array_equal(values, whole[name][:, rows])
+        np.testing.assert_array_equal(result.evaluate(draws, "data", new, rows=rows), whole["data"][:, rows])
+    mixed = result.evaluate(draws, names, new, rows={"total": [7]})
+    assert [values.shape[1] for values in mixed.values()] == [200, 1, 200]
+    with pytest.raises(ValueError, match="among the 200 rows"):
+        result.evaluate(draws, rows=[200])
+    with pytest.raises(ValueError, match="'x' is missing"):
+        result.evaluate(result.sample(9, scale="unconstrained").assign(x=np.nan), rows=[0])

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from importlib import metadata
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from shapely.geometry import shape
 import elgm
 from naomi.cli import main
 from naomi.cli.background import has_a_core_to_spare
+from naomi.outputs.folder import file_digest
 from naomi.outputs.record import _with_flags
 from naomi.outputs.verdict.sentences import in_words
 from tests.naomi.small_country import assert_mentions
@@ -401,3 +403,25 @@ def test_compare_gets_its_folders_and_refuses_others(naomi, fitted, tmp_path):
     assert status == 2
     assert str(tmp_path) in text
     assert naomi("compare", fitted, shutil.copytree(fitted, tmp_path / "copy"))[0] == 0
+
+
+def test_a_warm_run_needs_no_compiler_and_records_the_installed_versions(case, fitted, tmp_path):
+    setup = "import atexit\natexit.register(lambda: print('numba' in sys.modules))"
+    flags = ["--method", "eb", "--draws", 200, "--seed", record(fitted)["seed"]]
+    process = run_process(setup, "fit", case, "--out", tmp_path / "out", *flags)
+    assert (process.returncode, process.stdout.split()[-1]) == (0, "False")
+    assert record(tmp_path / "out")["files"]["report.html"] == file_digest(tmp_path / "out" / "report.html")
+    versions = record(tmp_path / "out")["versions"]
+    assert {"numba", "scikit-learn"} <= versions.keys()
+    assert all(metadata.version(name) == version for name, version in versions.items() if name != "python")
+
+
+def test_the_quick_exit_keeps_the_status_the_output_and_the_libraries_tidying():
+    script = """
+import atexit, naomi.cli
+naomi.cli.main = lambda: [atexit.register(print, "tidied", end=""), print("done", end=" "), 3][-1]
+naomi.cli.run()
+"""
+    environment = os.environ | {"PYTHONUNBUFFERED": ""}
+    process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment)
+    assert (process.returncode, process.stdout) == (3, "done tidied")

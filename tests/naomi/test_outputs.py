@@ -221,7 +221,9 @@ def test_a_value_that_is_not_finite_is_an_error(fit, monkeypatch):
     evaluate = fit[-1].evaluate
     spoil = {"incidence": np.nan}
     monkeypatch.setattr(
-        fit[-1], "evaluate", lambda *given: {k: v * spoil.get(k, 1) for k, v in evaluate(*given).items()}
+        fit[-1],
+        "evaluate",
+        lambda *given, rows: {k: v * spoil.get(k, 1) for k, v in evaluate(*given, rows=rows).items()},
     )
     with pytest.raises(elgm.FitError, match="not finite, the first for incidence, SIM, both"):
         naomi.indicators(fit, N_DRAWS)

@@ -38,13 +38,14 @@ def test_any_text_reads_back(tmp_path_factory, pairs, repeats):
     assert not any(cell.lstrip().startswith(("=", "+", "@")) for row in rows for cell in row)
 
 
-def test_a_long_mixed_table_reads_back(tmp_path):
+def test_a_long_mixed_table_reads_back(tmp_path, monkeypatch):
+    monkeypatch.setattr("naomi.outputs.text_rows._BUFFER_BYTES", 100_000)
     rng = np.random.default_rng(0)
     size = 45_001
     table = pd.DataFrame(
         {
             "level": rng.integers(-2, 3, size),
-            "name": rng.choice(["a", "b, c"], size),
+            "name": rng.choice(["a", "b, c", "long" * 50], size),
             "value": rng.normal(size=size) * 10.0 ** rng.integers(-20, 20, size),
             "gaps": rng.choice([np.nan, -1.5e-9], size),
             "flag": rng.random(size) < 0.5,

@@ -39,3 +39,8 @@ def test_anything_else_in_the_module_is_still_there(package, functions):
 
         assert (inner, importlib.import_module("outer.slow").SIZE) == (4, 3)
     assert (package.slow is sys.modules["outer.slow"], package.loads) == (True, [1])
+
+
+def test_a_package_that_is_not_installed_gets_no_stand_in():
+    with postponed({"outer": []}), pytest.raises(ImportError):
+        importlib.import_module("outer")

@@ -51,15 +51,15 @@ class Agreement:
 
 def compare_with_data(fitted: pd.DataFrame) -> list[Agreement]:
     """One `Agreement` for each source and survey in ``Results.fitted`` that has anyone in its sample."""
-    agreements, by_source = [], fitted.groupby("source", observed=True).indices
-    for source in TERMS["source"]:
-        rows = fitted.iloc[by_source.get(source, [])]
+    agreements, (sources, names) = [], pd.factorize(fitted["source"])
+    surveys, labels = pd.factorize(fitted["survey_id"].astype(object).fillna(""))
+    has_people = fitted["size"].to_numpy() > 0
+    for source in (source for source in TERMS["source"] if source in names):
         is_count = source in ("art", "anc_clients")
-        if not is_count:
-            rows = rows[rows["size"] > 0]
-        for survey, group in rows.groupby(rows["survey_id"].astype(object).fillna(""), sort=False):
+        rows = np.flatnonzero((sources == names.get_loc(source)) & (has_people | is_count))
+        for survey in pd.unique(surveys[rows]):
             compare = _compare_counts if is_count else _compare_proportions
-            agreements.append(compare(source, survey, group))
+            agreements.append(compare(source, labels[survey], fitted.take(rows[surveys[rows] == survey])))
     return agreements
 
 
@@ -89,9 +89,12 @@ def _compare_proportions(source: str, label: str, rows: pd.DataFrame) -> Agreeme
 def _agreement(
     source: str, label: str, is_count: bool, points: pd.DataFrame, observed: float, fitted: float, beyond_chance: bool
 ) -> Agreement:
-    apart = (points["data_lower"] > points["upper"]) | (points["data_upper"] < points["lower"])
+    data_lower, data_upper, lower, upper = (
+        points[name].to_numpy() for name in ("data_lower", "data_upper", "lower", "upper")
+    )
+    points["apart"] = (data_lower > upper) | (data_upper < lower)
     total_apart = bool(beyond_chance) and abs(observed - fitted) > MAX_TOTAL_GAP * fitted
-    return Agreement(source, label, is_count, points.assign(apart=apart), observed, fitted, total_apart)
+    return Agreement(source, label, is_count, points, observed, fitted, total_apart)
 
 
 def exact_interval(count: np.ndarray | float, size: np.ndarray | float, level: float) -> tuple[np.ndarray, np.ndarray]:

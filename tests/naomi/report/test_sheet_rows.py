@@ -41,6 +41,6 @@ def test_rows_equal_xlsxwriters(tmp_path):
                 if text:
                     sheet.write_string(row, 0, text, styles[0])
                 if np.isfinite(number):
-                    sheet.write_number(row, 1, number, styles[1])
+                    sheet.write_number(row, 1, float(f"{number:.12g}"), styles[1])
     fill_sheets(outline.getvalue(), [[texts, numbers]], tmp_path / "ours.xlsx")
     assert cells(tmp_path / "ours.xlsx") == cells(tmp_path / "expected.xlsx")
