@@ -1,5 +1,6 @@
 """Reading a model's columns from the user's tables, with errors that name the column and the row."""
 
+import sys
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -57,6 +58,9 @@ class Table:
                 f"A block takes the name of one column, not {brief(name)}. To cross two columns, use `replicate=`, or "
                 "combine them into a new column."
             )
+        key = self.name, type(name), name
+        if self.used is None and key in self.family.columns:
+            return self.family.columns[key]
         if name not in columns and isinstance(columns, pd.RangeIndex) and str(name) in [f"x{i}" for i in columns]:
             name = int(str(name)[1:])
         if name not in columns:
@@ -68,6 +72,8 @@ class Table:
         refuse(
             np.asarray(values.array.isna()), values, self.describe(name), "is missing (NaN). Fill it in or drop the row"
         )
+        if self.used is None:
+            self.family.columns[key] = values
         return values
 
     def numbers(self, name: Hashable) -> Floats:
@@ -119,11 +125,15 @@ class Tables:
 
     def __init__(self, X: Data, edition: int = EDITION) -> None:
         self.edition = edition
+        self.columns: dict[Hashable, pd.Series] = {}  # Those that have been read, as pandas is slow to give one.
         several = isinstance(X, Mapping) and not sparse.issparse(X) and not _holds_columns(X)
         given = cast(Mapping[str | None, object], X if several else {None: X})
         self._tables = {name: Table(name, _frame(x), self, _has_index(x)) for name, x in given.items()}
         frames = {name: table.frame for name, table in self._tables.items()}
         self.data = cast(Frames, frames if several else frames[None])
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"columns": {}}
 
     def __getitem__(self, name: str | None) -> Table:
         if name in self._tables:
@@ -179,7 +189,7 @@ def _frame(X: object) -> pd.DataFrame:
         raise TypeError("Sparse input is not supported: pass X as a DataFrame or a dense array.")
     if isinstance(frame := to_pandas(X), pd.DataFrame):
         frame = frame.copy()
-        for position, dtype in enumerate(frame.dtypes):
+        for position, dtype in enumerate(frame.dtypes if "pyarrow" in sys.modules else ()):
             if isinstance(dtype, pd.ArrowDtype):
                 frame.isetitem(position, with_categories(frame.iloc[:, position]))
         return frame

@@ -1,5 +1,6 @@
 """What an effect tells its model: its elements, its hyperparameters, and its prior as a sum of squares."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
 
 class Slot(NamedTuple):

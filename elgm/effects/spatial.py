@@ -103,14 +103,14 @@ class ICAR(Effect):
     def _whitening(self) -> tuple[sparse.csr_array, float]:
         """A matrix D with precision D'D (a row for each edge, island and constraint), and its log determinant."""
         graph, groups = self.graph, self._summed_groups()
-        (scale, log_determinant), (first, second) = graph._scaling, graph._pairs.T
-        nodes = sparse.eye_array(len(graph.nodes), format="csr")
-        islands = [members[0] for members in graph._members if len(members) == 1]
-        rows = [sparse.diags_array(scale[first] ** 0.5) @ (nodes[first] - nodes[second]), nodes[islands]]
+        (scale, log_determinant), first = graph._scaling, graph._pairs[:, 0]
+        islands = [members for members in graph._members if len(members) == 1]
         for group, connected in zip(groups, (m for m in graph._members if len(m) > 1), strict=True):
-            rows.append(sparse.csr_array((np.ones(len(group)), group, [0, len(group)]), shape=(1, len(graph.nodes))))
             log_determinant += np.log(len(connected) / constraint_sd(len(group)) ** 2)
-        return sparse.csr_array(sparse.vstack(rows)), log_determinant
+        columns, sizes = np.concatenate([graph._pairs.ravel(), *islands, *groups]), list(map(len, islands + groups))
+        weights = np.append(np.outer(scale[first] ** 0.5, [1.0, -1.0]), np.ones(sum(sizes)))
+        starts = np.cumsum([0, *[2] * len(first), *sizes])
+        return sparse.csr_array((weights, columns, starts), shape=(len(starts) - 1, len(graph.nodes))), log_determinant
 
     def _row_precisions(self, n_rows: int) -> np.ndarray:
         tight = [constraint_sd(len(group)) ** -2 for group in self._summed_groups()]

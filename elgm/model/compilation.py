@@ -25,9 +25,9 @@ def compile_problem(binding: Binding, solver: str) -> Problem:
 def compile_with_ranges(binding: Binding, solver: str) -> tuple[Problem, Ranges]:
     basis = latent_basis(binding)
     tracer = Tracer(binding, binding.tables, basis.matrix)
-    terms = [tracer.log_likelihood(name, y) for name, y in binding.responses.items()]
-    terms += [tracer.latent_log_prior(name) for name in binding.layouts]
-    problem = as_problem(tracer, terms, basis, solver, trace_ridges(tracer))
+    observed = {name: tracer.log_likelihood(name, y) for name, y in binding.responses.items()}
+    terms = [*observed.values(), *map(tracer.latent_log_prior, binding.layouts)]
+    problem = as_problem(tracer, terms, basis, solver, trace_ridges(tracer, observed))
     return replace(problem, latent_start=basis.inverse @ latent_start(binding, problem.start)), Ranges(tracer)
 
 
@@ -49,7 +49,7 @@ def as_problem(
         inverse_basis=basis.inverse,
         latent_names=parameters.latent_names,
         hyper_names=[hyper.unconstrained_name for hyper in parameters.hypers],
-        start=np.array([hyper.start() for hyper in parameters.hypers]),
+        start=parameters.start(),
         latent_start=np.zeros(parameters.n_latent),
         isolated=~tracer.tape.nodes.ancestors(coupled.rows.node)[parameters.n_latent : tracer.n_inputs],
         has_units=np.array([hyper.domain == "real" for hyper in parameters.hypers], dtype=bool),

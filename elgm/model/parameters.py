@@ -192,6 +192,24 @@ class Parameters:
                 raise ValueError(f"With {name!r} at {value}, the correlations make no positive definite matrix.")
         return {positions[name]: float(theta[positions[name]]) for name, _ in natural.items()}
 
+    @property
+    def alike(self) -> list[list[int]]:
+        """The hyperparameters, by position, in groups that have one prior, range and unit."""
+        groups: dict[object, list[int]] = {}
+        for position, hyper in enumerate(self.hypers):
+            settings = tuple(vars(hyper.prior).items())
+            is_plain = type(hyper.prior).__module__ == Flat.__module__ and all(is_number(one) for _, one in settings)
+            key = (type(hyper.prior), settings, hyper.domain, hyper.unit) if is_plain else position
+            groups.setdefault(key, []).append(position)
+        return list(groups.values())
+
+    def start(self) -> Floats:
+        """Where the search for the hyperparameters begins."""
+        start = np.empty(len(self.hypers))
+        for group in self.alike:
+            start[group] = self.hypers[group[0]].start()
+        return start
+
     def from_frame(self, frame: pd.DataFrame | pd.Series, only: Ints | slice = slice(None)) -> Floats:
         """Rows of unconstrained values, of all parameters or `only` some, from columns named on either scale."""
         frame = to_pandas(frame)

@@ -8,7 +8,6 @@ from enum import IntEnum
 import numpy as np
 
 from elgm.effects.base import Latent
-from elgm.engine.arrays import Floats
 from elgm.engine.tracing.autograd_rules import call_traced
 from elgm.engine.tracing.traced import Traced
 from elgm.expressions import Call, Expression, Lookup, Operation
@@ -24,7 +23,7 @@ class _Shape(IntEnum):
     CONSTANT, LINEAR, LINKED, CURVED = range(4)
 
 
-def trace_ridges(tracer: Tracer) -> list[tuple[Traced, Traced]]:
+def trace_ridges(tracer: Tracer, log_likelihoods: dict[str, Traced]) -> list[tuple[Traced, Traced]]:
     """For each curved mean: its value on a scale with no limits, and the observations' precision on that scale."""
     structure, ridges = tracer.binding.structure, []
     shapes: dict[int, _Shape] = {}
@@ -32,12 +31,13 @@ def trace_ridges(tracer: Tracer) -> list[tuple[Traced, Traced]]:
         limits, by_row = structure.likelihoods[name]._ranges(), structure.arguments[name]
         for argument in dict.fromkeys([next(iter(by_row)), *limits]):
             if len(y) and argument in by_row and _shape(by_row[argument], shapes) == _Shape.CURVED:
-                ridges.append(_ridge(tracer, name, y, argument, limits.get(argument, (-np.inf, np.inf))))
+                own = limits.get(argument, (-np.inf, np.inf))
+                ridges.append(_ridge(tracer, name, log_likelihoods[name], argument, own))
     return ridges
 
 
-def _ridge(tracer: Tracer, name: str, y: Floats, argument: str, limits: tuple[float, float]) -> tuple[Traced, Traced]:
-    arguments, step = tracer.arguments(name), _DIFFERENCE
+def _ridge(tracer: Tracer, name: str, at: Traced, argument: str, limits: tuple[float, float]) -> tuple[Traced, Traced]:
+    arguments, y, step = tracer.arguments(name), tracer.binding.responses[name], _DIFFERENCE
     mean, odds = arguments[argument], np.exp([-step, step])
     if limits == (0, 1):
         linked, moved = np.log(mean) - np.log(1 - mean), [mean * k / (1 + mean * (k - 1)) for k in odds]
@@ -47,7 +47,7 @@ def _ridge(tracer: Tracer, name: str, y: Floats, argument: str, limits: tuple[fl
         step *= float(np.sqrt(np.mean(y**2))) or 1.0
         linked, moved = mean, [mean - step, mean + step]
     density = tracer.binding.structure.likelihoods[name].log_density
-    below, above, at = (call_traced(density, y, **arguments | {argument: value}) for value in (*moved, mean))
+    below, above = (call_traced(density, y, **arguments | {argument: value}) for value in moved)
     return tracer.constant(linked), tracer.constant((2 * at - below - above) / step**2)
 
 

@@ -115,7 +115,8 @@ class Tracer:
 
     def hyper_log_priors(self) -> list[Traced]:
         hypers = self.binding.parameters.hypers
-        return [self._call(h.prior._log_density_unconstrained, self.theta[[i]], h.domain) for i, h in enumerate(hypers)]
+        groups = [(hypers[alike[0]], self.theta[alike]) for alike in self.binding.parameters.alike]
+        return [self._call(hyper.prior._log_density_unconstrained, theta, hyper.domain) for hyper, theta in groups]
 
     def total(self, terms: list[Traced]) -> Traced:
         return concatenate([self.constant([0.0]), *(term.sum() for term in terms)]).sum()

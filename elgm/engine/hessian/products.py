@@ -118,9 +118,9 @@ class Planner:
     def finish(self) -> Index:
         """The rows target, left and right."""
         updates, self.updates = np.concatenate(self.updates, axis=1), []
-        ones = np.tile(np.arange(ONES, dtype=np.uint32), updates.shape[1] // ONES + 1)[: updates.shape[1]]
+        ones = np.arange(ONES, dtype=np.uint32)  # `putmask` repeats them.
         for factors in updates[1:]:
-            factors += ones * (factors == 0)
+            np.putmask(factors, factors == 0, ones)
         return updates
 
 

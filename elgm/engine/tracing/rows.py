@@ -9,7 +9,7 @@ from elgm.engine.jit import exact_kernel
 _NO_NODES, _NO_WEIGHTS = np.zeros(0, dtype=np.int64), np.zeros(0)
 
 
-def none_zero(values: Floats | Ints) -> bool:
+def none_zero(values: Floats | Ints | Bools) -> bool:
     """`values.all()`, in a fifth of the time for the short arrays that most steps have."""
     return np.count_nonzero(values) == len(values)
 
@@ -86,6 +86,11 @@ class Rows:
         return Rows(self.pointer, self.node, self.weight * factor, self.constant * factor + shift, self.counts)
 
     def add(self, other: "Rows") -> "Rows":
+        if self.is_plain and other.is_plain and len(self) and none_zero(self.node - other.node):
+            node, weight = np.empty(2 * len(self), dtype=np.int64), np.empty(2 * len(self))
+            node[::2], node[1::2], weight[::2], weight[1::2] = self.node, other.node, self.weight, other.weight
+            if none_zero(weight):
+                return Rows(np.arange(0, len(node) + 1, 2), node, weight, self.constant + other.constant)
         return add_all([self, other])
 
     def sum(self) -> "Rows":

@@ -99,9 +99,11 @@ class Tape:
         """The logarithm, taken through exp and expit so that it stays exact where they overflow or round to 1."""
         outer, zeros = self.operand(rows), np.zeros(len(rows))
         direct, logistic = self._log_forms(outer)
-        if not (known := direct | logistic).any():
+        if not np.count_nonzero(known := direct | logistic):
             return self._apply(fn.LOG, outer, zeros)
         inner = self.nodes.entries.select(self.nodes.pointer[outer.node] * known)
+        if none_zero(direct) and not np.count_nonzero(logistic) and none_zero(outer.scale == 1):
+            return Rows.of_nodes(*inner)
         rest = Operand(outer.node, np.where(known, 0.0, outer.scale), np.where(known, abs(outer.scale), outer.shift))
         result = self._apply(fn.LOG, rest, zeros).add(Rows.of_nodes(*inner).scale(direct.astype(float)))
         if not logistic.any():
@@ -118,6 +120,8 @@ class Tape:
         """The rows whose log holds their function's argument, and those whose log holds its softplus."""
         code = self.nodes.code[outer.node]
         of_exp, of_expit = code == fn.EXP, code == fn.EXPIT
+        if not np.count_nonzero(of_exp | of_expit):
+            return of_exp, of_expit
         plain = (outer.scale > 0) & (outer.shift == 0)
         complement = (outer.shift > 0) & (abs(outer.scale + outer.shift) <= 1e-15 * outer.shift)
         return plain & (of_exp | of_expit), of_expit & (plain | complement)

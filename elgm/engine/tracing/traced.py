@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import EllipsisType
 from typing import TypeVar
 
@@ -23,6 +23,12 @@ Rule = Callable[..., "Traced"]
 # By NumPy's name for each. `numpy_rules` fills them. A pointwise rule is given traced arrays of one shape.
 POINTWISE: dict[str, Rule] = {}
 FUNCTIONS: dict[str, Callable[..., "Array"]] = {}
+# The factor and the shift, from a number and whether it comes second.
+_AFFINE: dict[str, Callable[[float, bool], tuple[float, float]]] = {
+    "add": lambda number, _: (1.0, number),
+    "subtract": lambda number, is_second: (1.0, -number) if is_second else (-1.0, number),
+    **dict.fromkeys(["multiply", "divide"], lambda number, _: (number, 0.0)),
+}
 
 
 class Untraceable(TypeError):
@@ -106,10 +112,11 @@ class Traced(NDArrayOperatorsMixin):
         return self.gather(np.asarray(self.positions()[key]))
 
     def reshape(self, *shape: int | Sequence[int]) -> "Traced":
-        return Traced(self.tape, self.form, np.empty(self.size, dtype=[]).reshape(np.hstack(shape).astype(int)).shape)
+        lengths = [int(length) for part in shape for length in (part if isinstance(part, Iterable) else [part])]
+        return Traced(self.tape, self.form, np.empty(self.size, dtype=[]).reshape(lengths).shape)
 
     def ravel(self) -> "Traced":
-        return self.reshape(self.size)
+        return Traced(self.tape, self.form)
 
     flatten = ravel
 
@@ -193,6 +200,8 @@ class Traced(NDArrayOperatorsMixin):
             raise unsupported(name)
         arguments = [Traced.of(self.tape, value) for value in inputs]
         with np.errstate(all="ignore"):
+            if name in _AFFINE and (moved := _affine(name, *arguments)) is not None:
+                return moved
             if all(argument.is_constant for argument in arguments) and _takes_floats(ufunc):
                 result = np.asarray(ufunc(*(argument.offset for argument in arguments)), dtype=np.float64)
                 return Traced._holding(self.tape, result).broadcast_to(common_shape(arguments))
@@ -256,6 +265,28 @@ def pointwise(rule: Rule, arguments: list[Traced]) -> Traced:
     result = rule(*[argument.broadcast_to(shape) for argument in arguments])
     result = Traced(result.tape, result.form, result.shape)
     result.origin = rule, arguments
+    return result
+
+
+def _affine(name: str, left: Traced, right: Traced) -> Traced | None:
+    """Arithmetic with one finite number, which is half of most models' steps, and needs no broadcasting."""
+    is_first = right.is_constant
+    array, other = (left, right) if is_first else (right, left)
+    if not (isinstance(array.form, Rows) and isinstance(other.form, Rows)) or array.is_constant:
+        return None
+    if not other.is_constant or len(other.form) != 1 or other.ndim > array.ndim:
+        return None
+    number = float(other.form.constant[0])
+    if name == "divide":
+        if not (is_first and number):
+            return None
+        name, number = "multiply", 1 / number
+        right = Traced.of(array.tape, number)
+    factor, shift = _AFFINE[name](number, is_first)
+    if not (factor and math.isfinite(number)):
+        return None
+    result = Traced(array.tape, array.form.affine(factor, shift), array.shape)
+    result.origin = POINTWISE[name], [left, right]
     return result
 
 
