@@ -117,7 +117,9 @@ class Table:
         )
 
     def _parse_distinct(self, name: str, parse: Callable[[Any], Any], dtype: type) -> np.ndarray:
-        codes, distinct = pd.factorize(self.sheet.cells[name], use_na_sentinel=False)
+        codes, distinct = pd.factorize(self.sheet.cells[name])
+        if (codes < 0).any():  # That is rare, and allowing for it takes twice as long.
+            codes, distinct = pd.factorize(self.sheet.cells[name], use_na_sentinel=False)
         values: np.ndarray = np.full(len(distinct), np.nan, dtype=dtype)
         reasons = {}
         for code, cell in enumerate(distinct):

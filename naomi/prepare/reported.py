@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from naomi.inputs.ages import OPEN_ENDED, OUTPUT_AGE_GROUPS, age_range
 from naomi.inputs.options import Options
@@ -73,6 +72,8 @@ def _anc(ledger: Ledger, geography: Geography, quarter: int) -> Iterator[pd.Data
 
 def _sums_by_area(rows: pd.DataFrame, values: list[str], geography: Geography) -> pd.DataFrame:
     """For each area that is made up of some of the rows' areas, the sums of those rows."""
+    from scipy import sparse  # Only the full model comes here, and a fit waits for the imports of this folder.
+
     members = list(geography.members.values())
     area, district = expand(np.arange(len(members)), members)
     holds = sparse.csr_array((np.ones(len(area)), (area, district)))

@@ -236,10 +236,11 @@ def _ones(columns: Index, pointer: Ints, width: int) -> sparse.csr_array:
 
 def _lower_triangle(pattern: sparse.csr_array, more_columns: Ints, more_rows: Ints) -> tuple[Index, Index]:
     """The pointers and sorted rows, from a pattern by columns, with the diagonal and some more entries."""
-    diagonal = np.arange(pattern.shape[0], dtype=np.int32)
-    column = np.concatenate([diagonal.repeat(np.diff(pattern.indptr)), more_columns, diagonal])
-    row = np.concatenate([pattern.indices, more_rows, diagonal])
-    below = row >= column
-    lower = sparse.csr_array((np.ones(below.sum(), dtype=bool), (column[below], row[below])), shape=pattern.shape)
-    lower.sum_duplicates()
-    return as_index(lower.indptr), as_index(lower.indices)
+    size = pattern.shape[0]
+    diagonal = np.arange(size, dtype=np.int32)
+    parts = (diagonal.repeat(np.diff(pattern.indptr)), pattern.indices), (more_columns, more_rows), (diagonal, diagonal)
+    keys = np.concatenate([(column * np.int64(size) + row)[row >= column] for column, row in parts])
+    keys.sort()
+    keys = keys[np.diff(keys, prepend=-1) != 0]
+    starts = np.searchsorted(keys, np.arange(size + 1) * size)
+    return as_index(starts), as_index(keys - (np.arange(size) * size).repeat(np.diff(starts)))

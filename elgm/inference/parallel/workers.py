@@ -1,6 +1,7 @@
 """What a thread or a process keeps between tasks. Nothing here imports pandas or scikit-learn."""
 
 import pickle
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -29,8 +30,8 @@ _received: dict[str, "_Delivery"] = {}
 
 class _Libraries(ThreadpoolController):
     def _make_controller_from_path(self, filepath: str) -> None:
-        """Python's own extension modules are hundreds, none is a BLAS, and threadpoolctl would resolve each path."""
-        if not filepath.endswith(EXTENSION_SUFFIXES[0]):
+        """Hundreds of libraries are loaded, few could be a BLAS, and threadpoolctl would resolve each path."""
+        if not filepath.endswith(EXTENSION_SUFFIXES[0]) and re.search("bl[ai]s|lapack|mkl|accelerate", filepath, re.I):
             super()._make_controller_from_path(filepath)
 
 
