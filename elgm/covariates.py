@@ -12,7 +12,7 @@ from scipy import sparse
 from elgm.engine.arrays import Floats, Ints, pointers, ranges
 from elgm.engine.tracing.tape import Tape
 from elgm.engine.tracing.traced import Traced
-from elgm.expressions import Expression, KeyCodes
+from elgm.expressions import Expression
 from elgm.labels import distinct, label_text, locate
 from elgm.tables import Table, Tables, as_numbers, refuse
 
@@ -26,7 +26,6 @@ class _DataScope:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
         self._tape = Tape()
-        self.key_codes: KeyCodes = {}
 
     def evaluate(self, expression: Expression, table: str | None) -> Traced:
         return expression._evaluate(self, table)

@@ -20,7 +20,6 @@ from elgm.validation import brief, is_number
 
 Keys = Hashable | Sequence[Hashable] | Mapping[Hashable, Hashable]
 _Codes = tuple[np.ndarray, np.ndarray, int]
-KeyCodes = dict[Hashable, _Codes]  # For tables that have been matched already.
 _LONG_CHAIN = 24
 
 
@@ -28,7 +27,6 @@ class Scope(Protocol):
     """What an expression needs from the model that evaluates it."""
 
     tables: Tables
-    key_codes: KeyCodes
 
     def evaluate(self, expression: "Expression", table: str | None) -> Traced: ...
 
@@ -334,10 +332,10 @@ def _key_pairs(by: Keys) -> dict[Hashable, Hashable]:
 
 
 def _known_codes(scope: Scope, table: str | None, source: str | None, by: Keys) -> _Codes:
-    key = table, source, tuple(_key_pairs(by).items())
-    if key not in scope.key_codes:
-        scope.key_codes[key] = _key_codes(scope.tables[table], scope.tables[source], by)
-    return scope.key_codes[key]
+    key = "keys", table, source, tuple(_key_pairs(by).items())
+    if key not in scope.tables.known:
+        scope.tables.known[key] = _key_codes(scope.tables[table], scope.tables[source], by)
+    return scope.tables.known[key]
 
 
 def _key_codes(here: Table, there: Table, by: Keys) -> _Codes:

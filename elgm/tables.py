@@ -4,7 +4,8 @@ import sys
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeGuard, cast
+from functools import cached_property
+from typing import Any, TypeAlias, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
@@ -58,9 +59,9 @@ class Table:
                 f"A block takes the name of one column, not {brief(name)}. To cross two columns, use `replicate=`, or "
                 "combine them into a new column."
             )
-        key = self.name, type(name), name
-        if self.used is None and key in self.family.columns:
-            return self.family.columns[key]
+        key = "column", self.name, type(name), name
+        if self.used is None and key in self.family.known:
+            return self.family.known[key]
         if name not in columns and isinstance(columns, pd.RangeIndex) and str(name) in [f"x{i}" for i in columns]:
             name = int(str(name)[1:])
         if name not in columns:
@@ -73,7 +74,7 @@ class Table:
             np.asarray(values.array.isna()), values, self.describe(name), "is missing (NaN). Fill it in or drop the row"
         )
         if self.used is None:
-            self.family.columns[key] = values
+            self.family.known[key] = values
         return values
 
     def numbers(self, name: Hashable) -> Floats:
@@ -125,15 +126,19 @@ class Tables:
 
     def __init__(self, X: Data, edition: int = EDITION) -> None:
         self.edition = edition
-        self.columns: dict[Hashable, pd.Series] = {}  # Those that have been read, as pandas is slow to give one.
         several = isinstance(X, Mapping) and not sparse.issparse(X) and not _holds_columns(X)
         given = cast(Mapping[str | None, object], X if several else {None: X})
         self._tables = {name: Table(name, _frame(x), self, _has_index(x)) for name, x in given.items()}
         frames = {name: table.frame for name, table in self._tables.items()}
         self.data = cast(Frames, frames if several else frames[None])
 
+    @cached_property
+    def known(self) -> dict[Hashable, Any]:
+        """Columns and matches between tables that have been worked out, as pandas is slow to give them."""
+        return {}
+
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"columns": {}}
+        return {name: value for name, value in vars(self).items() if name != "known"}
 
     def __getitem__(self, name: str | None) -> Table:
         if name in self._tables:

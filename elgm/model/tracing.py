@@ -13,7 +13,7 @@ from elgm.engine.evaluation.program import Program, compile_program
 from elgm.engine.tracing.autograd_rules import call_traced
 from elgm.engine.tracing.tape import Tape
 from elgm.engine.tracing.traced import Numeric, Traced, concatenate
-from elgm.expressions import Expression, KeyCodes, Placed
+from elgm.expressions import Expression, Placed
 from elgm.hyperparameters import Hyperparameter
 from elgm.likelihoods.base import Owned
 from elgm.likelihoods.thresholds import Threshold
@@ -52,7 +52,6 @@ class Tracer:
             for (name, layout), end in zip(self.layouts.items(), np.cumsum(sizes), strict=True)
         }
         self._names = {id(block): name for name, block in binding.structure.blocks.items()}
-        self.key_codes: KeyCodes = {}
         self._hypers: dict[str, Traced] = {}
         self._values: dict[tuple[int, str | None], Traced] = {}
 

@@ -148,6 +148,12 @@ def test_a_lean_kernel_gets_every_kind_of_plain_argument(fresh):
         run(pair, False, *rest)
 
 
+def test_the_least_and_the_greatest_are_pythons(fresh):
+    run = fresh(outer="@lean_kernel\ndef run(a, b): return min(a, b), max(a, b), max(a, 2), min(a, b, 0), max((a, a))")
+    for pair in itertools.product([-1, 3, 2.5, np.nan, np.uint32(4_000_000_000)], repeat=2):
+        np.testing.assert_array_equal(run(*pair), run.py_func(*pair))
+
+
 def test_recursion_errors_and_pickles(fresh):
     outer = """
         @kernel

@@ -112,7 +112,6 @@ class _Library(JITCodeLibrary):
 
     def emit(self, target: llvm.TargetMachine | None = None) -> Piece:
         module = self._final_module
-        module.verify()
         used = [value.name for value in (*module.functions, *module.global_variables) if value.is_declaration]
         outside = [name for name in used if name not in loaded and not name.startswith("llvm.")]
         # LLVM adds calls to Intel's library by itself, and only numba's start-up loads that.

@@ -4,6 +4,7 @@ import builtins
 import ctypes
 import importlib.machinery
 import importlib.util
+import math
 import sys
 import threading
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from pathlib import Path
 from llvmlite import binding as llvm
 
 _TAKES_A_TUPLE_AND_KEYWORDS, TAKES_ONE_OBJECT = 3, 8
+_CALLED_BY_OTHER_NAMES = "erf", "frexp", "gamma", "ldexp", "lgamma", "nextafter"
 
 loaded: dict[str, "Piece"] = {}
 _lock = threading.RLock()
@@ -121,6 +123,10 @@ def _only_engine() -> llvm.ExecutionEngine:
     target, empty = new_target(), llvm.parse_assembly("")
     engine = llvm.create_mcjit_compiler(empty, target)
     engine.remove_module(empty)  # Or LLVM would start its code generator for it.
+    # A process may hold several C libraries, as on Windows. These are the functions that numba takes.
+    for name, address in _helpers().items():
+        if hasattr(math, name.removesuffix("f")) and not name.startswith(_CALLED_BY_OTHER_NAMES):
+            llvm.add_symbol(name, address)
     return engine
 
 
