@@ -69,7 +69,7 @@ def _reconcile(draws: Floats, mean: Floats, sd: Floats, lower: Floats, upper: Fl
     """Draws that follow ridges are not quite the Gaussians'. Their figures prevail where chance cannot explain that."""
     gaussians = np.array([mean, sd, lower, upper])
     gaps = np.array([draws.mean(axis=0), draws.std(axis=0), *np.quantile(draws, LIMITS, axis=0)]) - gaussians
-    kurtosis = np.mean(((draws - mean - gaps[0]) / (sd + gaps[1])) ** 4, axis=0)
+    kurtosis = np.mean(np.square(((draws - mean - gaps[0]) / (sd + gaps[1])) ** 2), axis=0)
     spread = np.sqrt(np.maximum(kurtosis, 3.0) - 1) / 2
     noise = np.array([sd, sd * spread, 3.8 * sd * spread, 3.8 * sd * spread]) / np.sqrt(len(draws))
     return gaussians + gaps * np.clip(2 - (3.5 * noise) ** 2 / np.maximum(gaps**2, 1e-300), 0.0, 1.0)

@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -26,7 +26,7 @@ _SELDOM_USED = {
 @contextmanager
 def starting_up(arguments: Namespace) -> Iterator[None]:
     """Load the libraries. For a fit, set `arguments.prepared`, and prepare the case meanwhile if a core is free."""
-    from naomi.cli.background import count_cores, has_a_core_to_spare, started
+    from naomi.cli.background import count_cores
 
     with ExitStack() as stack:
         if arguments.command in ("fit", "demo") and getattr(arguments, "jobs", -1) != 1 and count_cores() > 1:
@@ -42,15 +42,29 @@ def starting_up(arguments: Namespace) -> Iterator[None]:
             stack.enter_context(_unless_set("OPENBLAS_NUM_THREADS", "1"))
         with _collector_paused(is_new):
             if arguments.command == "fit":
-                with _without_unused() if is_new else nullcontext():
-                    from naomi.cli.preparation import prepare_case
-
-                arguments.prepared = partial(prepare_case, arguments.case)
-                if is_new and arguments.jobs != 1 and has_a_core_to_spare():
-                    arguments.prepared = stack.enter_context(started(arguments.prepared))
+                arguments.prepared = stack.enter_context(_preparing(arguments.case, is_new, arguments.jobs != 1))
             with_report = with_model and not getattr(arguments, "no_report", False)
             load_libraries(with_model, arguments.language if with_report else None)
         yield
+
+
+@contextmanager
+def _preparing(case: Path, is_new: bool, may_fork: bool) -> Iterator[Callable[[], object]]:
+    """Yield the function that gives the prepared case. Another core parses its map, and then does the rest."""
+    from naomi.cli.background import has_a_core_to_spare, started
+
+    forks = is_new and may_fork and has_a_core_to_spare()
+    with _without_unused() if is_new else nullcontext():
+        from naomi.cli.early_map import parse_map
+        from naomi.inputs.geojson import parsed
+
+        with started(partial(parse_map, case)) if forks else nullcontext(dict) as parsed_early:
+            from naomi.cli.preparation import prepare_case
+
+            parsed.update(parsed_early())
+    work = partial(prepare_case, case)
+    with started(work) if forks else nullcontext(work) as prepared:
+        yield prepared
 
 
 def _calls_of(method: str) -> str:
@@ -93,6 +107,7 @@ def load_libraries(with_model: bool, report_language: str | None = None) -> None
         if with_model:
             elgm = importlib.import_module("elgm")
             elgm.EmpiricalBayes, elgm.save  # noqa: B018
+            importlib.import_module("tqdm").tqdm.monitor_interval = 0  # Its thread would rule out a later fork.
             with suppress(ImportError):
                 importlib.import_module("sksparse.cholmod")
         if report_language:

@@ -1,5 +1,6 @@
 """The features of a GeoJSON file."""
 
+import hashlib
 import json
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,12 +19,20 @@ MAP_FORMATS = "Give the areas as GeoJSON, a shapefile or a GeoPackage."
 
 @dataclass
 class Features:
-    """A map in any format: each feature's properties, and its geometry as GeoJSON would give it."""
+    """A map in any format: each feature's properties, and its geometry as GeoJSON or `as_shape` would give it."""
 
     properties: list[dict[str, object]]
     geometries: list[object]
     crs: str | None = None
     warnings: list[str] = field(default_factory=list)
+
+
+# Files that have been parsed in advance, by `content_key`. Each serves once.
+parsed: dict[bytes, Features] = {}
+
+
+def content_key(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()
 
 
 def require_few_areas(count: int, source: str) -> None:
@@ -32,6 +41,8 @@ def require_few_areas(count: int, source: str) -> None:
 
 
 def read_geojson(content: bytes, source: str) -> Features:
+    if parsed and (features := parsed.pop(content_key(content), None)):
+        return features
     document = _document(content, source)
     items = document
     if isinstance(document, dict):
@@ -69,6 +80,8 @@ def _crs(document: Any) -> str | None:
 
 def as_shape(geometry: object) -> shapely.Geometry | None:
     """A Polygon or MultiPolygon, or None for one that is empty. Anything else raises ValueError."""
+    if isinstance(geometry, shapely.Geometry):
+        return geometry
     try:
         parts = [polygon for rings in _polygons(geometry) if (polygon := _polygon(rings))]
         return shapely.MultiPolygon(parts) if len(parts) > 1 else next(iter(parts), None)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from naomi.outputs.definitions import SAME_AS, SUM_TO_ANC_GROUPS, SUM_TO_GROUPS, Estimates, is_anc
+from naomi.outputs.definitions import RATIOS, SAME_AS, SUM_TO_ANC_GROUPS, SUM_TO_GROUPS, Estimates, is_anc
 from naomi.outputs.districts import NEGLIGIBLE, DistrictCounts
 from naomi.outputs.groups import make_recipe, summarise_groups
 from naomi.outputs.summaries import SUMMARIES, summarise_rows
@@ -24,10 +24,14 @@ def summarise_areas(
 
     The thresholds and their shares are arrays with the axes area, threshold and group. None is for ANC.
     """
-    distinct = [name for name in names if name not in SAME_AS]
+    # The population is the same in every draw, so a share of it has the summaries of its count, divided.
+    scaled = {name: parts for name, parts in RATIOS.items() if parts[1] == "population" and {name, *parts} <= {*names}}
+    distinct = [name for name in names if name not in SAME_AS and name not in scaled]
     kinds = [[name for name in distinct if is_anc(name) == from_anc] for from_anc in (False, True)]
     estimates, shares = _summarise_kind(counts, members, kinds[0], thresholds, SUM_TO_GROUPS, n_threads)
     estimates |= _summarise_kind(counts, members, kinds[1], {}, SUM_TO_ANC_GROUPS, n_threads)[0]
+    for name, (count, people) in scaled.items():
+        estimates[name] = estimates[count] / estimates[people][..., :1]
     return {name: estimates[SAME_AS.get(name, name)] for name in names}, shares
 
 

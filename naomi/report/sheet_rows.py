@@ -57,8 +57,8 @@ def _values(values: Cells, style: str) -> tuple[np.ndarray, Numbers | Texts]:
     """The rows that have a cell, and what follows its name. Empty text, and a number that is not finite, have none."""
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
         return np.isfinite(values), Numbers(values, f'" s="{style}"><v>'.encode(), b"</v></c>")
-    known: dict[str, int] = {"": -1}
-    codes = np.array([known.setdefault(text, len(known) - 1) for text in values], np.int32)
+    known = {text: code for code, text in enumerate(dict.fromkeys(["", *values]), -1)}
+    codes = np.fromiter(map(known.__getitem__, values), np.int32, len(values))
     cells = (f'" s="{style}" t="inlineStr"><is>{_text_as_xml(text)}</is></c>' if text else "" for text in known)
     return codes >= 0, Texts(codes, [cell.encode() for cell in cells])
 

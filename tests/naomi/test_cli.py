@@ -19,6 +19,10 @@ from shapely.geometry import shape
 import elgm
 from naomi.cli import main
 from naomi.cli.background import has_a_core_to_spare
+from naomi.cli.early_map import parse_map
+from naomi.inputs import geojson
+from naomi.inputs.areas import read_areas
+from naomi.inputs.case import read_case
 from naomi.outputs.folder import file_digest
 from naomi.outputs.record import _with_flags
 from naomi.outputs.verdict.sentences import in_words
@@ -335,10 +339,19 @@ def test_a_second_process_prepares_the_same_case_and_hides_no_error(case, fitted
     setup = "import naomi.cli.background as b\nb.started = lambda work, real=b.started: print('forked') or real(work)"
     flags = ["--method", "eb", "--draws", 200, "--no-report", "--seed", record(fitted)["seed"]]
     process = run_process(setup, "fit", case, "--out", tmp_path / "out", *flags)
-    assert (process.returncode, process.stdout.count("forked")) == (0, 1)
+    assert (process.returncode, process.stdout.count("forked")) == (0, 2)
     pd.testing.assert_frame_equal(*(pd.read_csv(folder / "indicators.csv") for folder in (tmp_path / "out", fitted)))
     process = run_process(setup, "fit", edited("art_current", "count", "art.csv"), "--out", tmp_path / "bad")
     assert (process.returncode, process.stderr.count("art.csv: there is no column art_current")) == (2, 1)
+
+
+def test_a_map_that_is_parsed_early_reads_the_same_and_a_faulty_one_is_left_for_later(case, edited):
+    path = read_case(case).files["areas"]
+    usual = read_areas(path)
+    geojson.parsed.update(parse_map(case))
+    assert len(geojson.parsed) == 1
+    pd.testing.assert_frame_equal(read_areas(path), usual)
+    assert geojson.parsed == parse_map(edited("Polygon", "Point", path.name)) == parse_map(path) == {}
 
 
 def test_help_loads_no_library():
