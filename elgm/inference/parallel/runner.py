@@ -12,7 +12,13 @@ from pathlib import Path
 from typing import TypeVar
 
 import joblib
-from joblib.parallel import LokyBackend, MultiprocessingBackend, ThreadingBackend, get_active_backend
+from joblib.parallel import (
+    LokyBackend,
+    MultiprocessingBackend,
+    ParallelBackendBase,
+    ThreadingBackend,
+    get_active_backend,
+)
 from tqdm import tqdm
 
 from elgm.engine.memory import release_freed_memory
@@ -77,7 +83,7 @@ class Runner:
         return self._in_processes(backend, n_jobs, function, tasks)
 
     def _in_processes(
-        self, backend: joblib.ParallelBackendBase, n_jobs: int, function: Callable[..., Result], tasks: Tasks
+        self, backend: ParallelBackendBase, n_jobs: int, function: Callable[..., Result], tasks: Tasks
     ) -> Generator[Result, None, None]:
         """Workers on this machine read the problem from a file, if they lack it. Others get it with each task."""
         fetch: Callable[[], bytes]
@@ -91,7 +97,7 @@ class Runner:
             yield from _through_joblib(backend, n_jobs, partial(run_remotely, self.problem.key, fetch, function), tasks)
 
     def _on_cluster(
-        self, backend: joblib.ParallelBackendBase, function: Callable[..., Result], tasks: Tasks
+        self, backend: ParallelBackendBase, function: Callable[..., Result], tasks: Tasks
     ) -> Generator[Result, None, None]:
         """The scheduler holds the problem and the tasks, so that the loss of a worker loses neither.
 
@@ -131,7 +137,7 @@ def _in_threads(n_threads: int, run: Callable[..., Result], tasks: Tasks) -> Gen
 
 
 def _through_joblib(
-    backend: joblib.ParallelBackendBase, n_jobs: int, run: Callable[..., Result], tasks: Tasks
+    backend: ParallelBackendBase, n_jobs: int, run: Callable[..., Result], tasks: Tasks
 ) -> Generator[Result, None, None]:
     return_as = "generator" if backend.supports_return_generator else "list"
     # Memory-mapped arrays would be read-only, and numba would compile every kernel again for them.
