@@ -65,14 +65,15 @@ class Outcome:
                 stack.enter_context(meanwhile(tasks, n_threads))
                 return
             from naomi.report import files
+            from naomi.report.figures import main_figures
 
-            figures = files.main_figures(self.results)
+            figures = main_figures(self.results)
             page: Callable[[], None] = partial(files.write_page, figures, folder, language)
             if n_threads > 1 and has_a_core_to_spare():
                 page = stack.enter_context(started(page))
             stack.enter_context(meanwhile(tasks, n_threads))
             try:
-                files.write_tables(figures, folder, language)
+                files.write_workbook_and_map(figures, folder, language)
             except files.NotMade as error:  # That is no reason to lose the fit.
                 print(f"naomi: note: {error}", file=sys.stderr)
             page()

@@ -9,7 +9,7 @@ import pandas as pd
 from naomi.inputs.ages import age_label
 from naomi.inputs.problems import cases
 from naomi.inputs.quarters import quarter_code, quarter_index, quarter_year, year_in_id
-from naomi.prepare.ledger import Ledger, each
+from naomi.prepare.ledger import Ledger, distinct_rows, each
 from naomi.prepare.series import Brackets
 
 _SURVEY_WITHIN_QUARTERS = 4
@@ -32,7 +32,7 @@ _POPULATION, _ART, _ANC, _ANC_TREATED = _Pace(0.67, 1.5), _Pace(0.6, 2.5), _Pace
 
 
 def survey_dates(ledger: Ledger, used: set[str], time: int) -> Iterator[str]:
-    rows = ledger.rows.reindex(columns=["survey_id", "survey_mid_calendar_quarter"]).drop_duplicates()
+    rows = distinct_rows(ledger.rows, ["survey_id", "survey_mid_calendar_quarter"])
     for survey in sorted(used):
         given = rows.loc[rows["survey_id"] == survey, "survey_mid_calendar_quarter"].dropna()
         times = sorted(quarter_index(code) for code in given if code)

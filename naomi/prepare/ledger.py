@@ -88,6 +88,16 @@ class Use(Ledger):
         )
 
 
+def distinct_rows(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Of these columns, with blanks for any that is absent. A file's runs of like rows are quick to drop first."""
+    rows, is_new = rows.reindex(columns=columns), np.arange(len(rows)) == 0
+    for _, column in rows.items():
+        if column.dtype.kind != "f" or column.notna().any():
+            values = np.asarray(column)
+            is_new[1:] |= values[1:] != values[:-1]
+    return rows[is_new].drop_duplicates()
+
+
 def each(column: pd.Series, function: Callable[[Any], Any], dtype: type = int) -> np.ndarray:
     """A function of every value in a column, called once for each distinct value."""
     codes, distinct = pd.factorize(column)

@@ -12,7 +12,7 @@ from naomi.inputs.options import Options
 from naomi.inputs.problems import InputError, Problems, choose_from, place, quoted
 from naomi.prepare.cells import SEXES, fits_strata, number_observations, observation_strata, refuse_overlap
 from naomi.prepare.geography import Geography
-from naomi.prepare.ledger import Ledger, each
+from naomi.prepare.ledger import Ledger, distinct_rows, each
 
 
 class _Indicator(NamedTuple):
@@ -48,7 +48,7 @@ def _size_column(options: Options, kind: _Indicator) -> str:
 
 def check_survey_options(ledger: Ledger, options: Options) -> None:
     rows, problems = ledger.rows, Problems()
-    present = rows[["indicator", "survey_id"]].drop_duplicates()
+    present = distinct_rows(rows, ["indicator", "survey_id"])
     for indicator, kind in _indicators(options).items():
         choices = sorted(present.loc[present["indicator"] == indicator, "survey_id"])
         problems.extend(
@@ -89,7 +89,7 @@ def survey_tables(ledger: Ledger, geography: Geography, options: Options) -> dic
 def survey_list(ledger: Ledger, options: Options) -> pd.DataFrame:
     """Each survey that the file has for each indicator, with its quarter if known, and whether it is chosen."""
     columns = {"indicator": "indicator", "survey_id": "survey_id", "survey_mid_calendar_quarter": "calendar_quarter"}
-    rows = ledger.rows.reindex(columns=list(columns)).rename(columns=columns).drop_duplicates()
+    rows = distinct_rows(ledger.rows, list(columns)).rename(columns=columns)
     rows = rows[rows["indicator"].isin(list(_INDICATORS))].astype(object).fillna("").astype(str)
     rows = rows.sort_values(list(rows)).drop_duplicates(["indicator", "survey_id"], keep="last", ignore_index=True)
     chosen = [row.survey_id in getattr(options, _INDICATORS[row.indicator].option) for row in rows.itertuples()]

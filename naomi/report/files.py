@@ -8,7 +8,7 @@ from pathlib import Path
 
 from naomi.outputs.files import read_results
 from naomi.outputs.folder import OutputError, file_digest, sealed_record, write_record
-from naomi.outputs.results import Record, Results
+from naomi.outputs.results import Record
 from naomi.outputs.staging import flush, staging_in
 from naomi.report.figures import Figures, main_figures
 from naomi.report.geopackage import write_geopackage
@@ -24,20 +24,12 @@ class NotMade(OutputError):
     """The workbook or the GeoPackage could not be made, through no fault of the output folder."""
 
 
-def write_report(results: Results, folder: Path, language: str) -> None:
-    """Write the page, the workbook and the GeoPackage into a folder. After `NotMade`, the page is there."""
-    figures = main_figures(results)
-    write_page(figures, folder, language)
-    write_tables(figures, folder, language)
-
-
 def write_page(figures: Figures, folder: Path, language: str) -> None:
     (folder / PAGE).write_bytes(render_page(figures, Language(language)).encode())
 
 
-def write_tables(figures: Figures, folder: Path, language: str) -> None:
-    """The workbook and the GeoPackage."""
-    for name, content in _tables(figures, Language(language)):
+def write_workbook_and_map(figures: Figures, folder: Path, language: str) -> None:
+    for name, content in _workbook_and_map(figures, Language(language)):
         (folder / name).write_bytes(content)
 
 
@@ -49,7 +41,7 @@ def rewrite_report(folder: Path, language: str) -> list[Path]:
     if (folder / f"{GEOPACKAGE}-wal").exists():
         raise OutputError(f"{folder / GEOPACKAGE} is open for editing, as in QGIS. Close it, and try again.")
     figures, words = main_figures(results), Language(language)
-    contents = {PAGE: render_page(figures, words).encode(), **dict(_tables(figures, words))}
+    contents = {PAGE: render_page(figures, words).encode(), **dict(_workbook_and_map(figures, words))}
     try:
         with staging_in(folder) as staging:
             for name, content in contents.items():
@@ -64,7 +56,7 @@ def rewrite_report(folder: Path, language: str) -> list[Path]:
         ) from error
 
 
-def _tables(figures: Figures, language: Language) -> Iterator[tuple[str, bytes]]:
+def _workbook_and_map(figures: Figures, language: Language) -> Iterator[tuple[str, bytes]]:
     for name, write in (WORKBOOK, write_workbook), (GEOPACKAGE, write_geopackage):
         try:
             # A GeoPackage is a database, which needs locks that a shared drive may refuse.

@@ -18,7 +18,8 @@ import shapely
 
 from naomi.cli import main
 from naomi.outputs.folder import OutputFolder
-from naomi.report.files import FILES, write_report
+from naomi.report.figures import main_figures
+from naomi.report.files import FILES, write_page, write_workbook_and_map
 from tests.naomi.report.fits import AWKWARD_IDS, SPREADSHEET_NAMES, T1, T2, T3, T4, estimates
 from tests.naomi.small_country import assert_mentions
 
@@ -92,7 +93,9 @@ def test_the_simplified_model_on_a_map_in_metres_in_portuguese(report, tmp_path)
     results, areas = report
     boundaries = areas.assign(geometry=shapely.transform(areas["geometry"].to_numpy(), lambda points: points * 1e5))
     tables = results.tables | {"areas": results.tables["areas"].replace({"area_name": {"Ségou": "a\0b"}})}
-    write_report(dataclasses.replace(results, boundaries=boundaries, tables=tables), tmp_path, "pt")
+    figures = main_figures(dataclasses.replace(results, boundaries=boundaries, tables=tables))
+    for write in write_page, write_workbook_and_map:
+        write(figures, tmp_path, "pt")
     assert pyogrio.read_info(tmp_path / "results.gpkg", f"districts_{T1}")["crs"] != "EPSG:4326"
     assert "a\ufffdb" in layer(tmp_path / "results.gpkg", f"districts_{T1}")["area_name"].tolist()
     sheets = openpyxl.load_workbook(tmp_path / "results.xlsx", read_only=True).sheetnames
