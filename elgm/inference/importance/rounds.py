@@ -25,6 +25,9 @@ from elgm.inference.parallel.runner import Runner
 
 # The first rounds' shares of the nodes, and the powers that widen their proposals so that they explore.
 _ROUNDS = ((1 / 8, 0.7), (1 / 8, 0.85), (1 / 4, 0.95), (1 / 2, 1.0))
+# Weights are poor with an ESS under this share of the nodes, or a Pareto shape over this.
+_ENOUGH_ESS, _LIGHT_TAIL = 0.4, 0.7
+_YIELD = 0.5  # The ESS that a late node adds.
 _MUCH_LIFTED = 2.0  # In log density, at the end of a profile.
 
 
@@ -61,7 +64,7 @@ class Rounds:
     def explore(self, n_nodes: int, max_nodes: int) -> Importance:
         """All but the last of the usual rounds."""
         while self._number < len(_ROUNDS) - 1:
-            self._add_round(n_nodes, max_nodes)
+            self._add_round(_ROUNDS[self._number][0] * n_nodes, max_nodes)
         return self._weighted(n_nodes)
 
     def sample(self, n_nodes: int, max_nodes: int, bias: Bias) -> Importance:
@@ -69,12 +72,16 @@ class Rounds:
         if bias:
             self._aim(bias)
         while True:
+            wanted = _ROUNDS[min(self._number, len(_ROUNDS) - 1)][0] * n_nodes
             if self._number >= len(_ROUNDS):
                 result = self._weighted(n_nodes)
                 if result.reliable or len(self._points) >= max_nodes:
                     gradients = self._gradients + self._bias_slope(self._points)
                     return replace(result, log_weight=balance(result.log_weight, self._points, gradients))
-            self._add_round(n_nodes, max_nodes)
+                if result.pareto_k <= _LIGHT_TAIL:
+                    missing = (_ENOUGH_ESS * n_nodes - result.ess) / _YIELD + n_nodes / 8
+                    wanted = min(wanted, WIDTH * np.ceil(missing / WIDTH))
+            self._add_round(wanted, max_nodes)
 
     def marginals(self, result: Importance) -> list[tuple[Floats, Floats]]:
         """Each hyperparameter's log density on a grid, for the latest `result`."""
@@ -98,7 +105,7 @@ class Rounds:
     def _weighted(self, n_nodes: int) -> Importance:
         log_weight, ess, pareto_k = self._weigh(self._bias)
         # A heavy tail does no harm among weights that are all much alike.
-        reliable = ess >= 0.4 * n_nodes and (pareto_k <= 0.7 or ess >= 0.5 * len(self._points))
+        reliable = ess >= _ENOUGH_ESS * n_nodes and (pareto_k <= _LIGHT_TAIL or ess >= 0.5 * len(self._points))
         known = {node: own for node, own in enumerate(self._moments) if own is not None}
         return Importance(self._nodes, log_weight, known, ess, pareto_k, self._number, reliable)
 
@@ -123,10 +130,10 @@ class Rounds:
     def _bias_slope(self, points: Floats) -> Floats:
         return self._bias.slope(self.theta(points)) @ self.axes
 
-    def _add_round(self, n_nodes: int, max_nodes: int) -> None:
+    def _add_round(self, wanted: float, max_nodes: int) -> None:
         self._number += 1
-        share, power = _ROUNDS[min(self._number, len(_ROUNDS)) - 1]
-        count, main = min(int(np.ceil(share * n_nodes)), max_nodes - len(self._points)), self.proposal(power)
+        power = _ROUNDS[min(self._number, len(_ROUNDS)) - 1][1]
+        count, main = min(int(np.ceil(wanted)), max_nodes - len(self._points)), self.proposal(power)
         # Arms take their other coordinates from the main proposal, so they wait until it has learned.
         sides = [(int(count * arm.share), arm) for arm in self.arms if self._number >= len(_ROUNDS)]
         batches = [(n, arm.proposal(main)) for n, arm in sides if n]

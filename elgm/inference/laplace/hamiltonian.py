@@ -109,7 +109,7 @@ class Walkers:
                 chance = self.propose(rows, self.noise(rows), self.duration(rows), n_steps)[1]
                 if chance.mean() >= acceptance:
                     break
-                least = 2 * n_steps if chance.mean() < 0.2 else 0
+                least = n_steps * (3 if chance.mean() < 0.01 else 2 if chance.mean() < 0.2 else 0)
         return n_steps
 
     def duration(self, rows: Ints) -> Floats:

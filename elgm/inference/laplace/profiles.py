@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
@@ -13,15 +14,28 @@ from elgm.inference.laplace.optimum import Optimum
 from elgm.inference.parallel.runner import Runner, evaluation_seconds
 from elgm.inference.problem import Problem
 
-_DISTANCES = (1.5, 3.0, 6.0, 12.0, 24.0)
 _COSTLY_SECONDS = 0.1
 _NEARLY_NORMAL = 0.45  # How far the root of twice the fall may be from the distance.
-_ENOUGH_DROP = 4.0
+_FURTHEST, _MOST_TRIALS, _STEEPEST_DROP = 24.0, 10, 24.0
 _CLEARLY_HIGHER = 0.05  # In log density: well beyond a node's own error.
 _LOOSE = 0.5  # An sd, on a log or logit scale, beyond which a hyperparameter is seldom nearly normal.
 _SECONDS_FOR_PROBES = 0.03
 
 Lift = Callable[[Floats], Floats]
+
+
+class _Strides(NamedTuple):
+    """A walk starts at the `first` distance, and ends when the root of twice the fall is `enough`."""
+
+    first: float
+    enough: float
+    is_aimed: bool  # Whether a stride aims just beyond that. Otherwise it doubles the distance.
+
+    def after(self, distance: float, root: float) -> float:
+        return distance * (float(np.clip(1.25 * self.enough / max(root, 1e-9), 1.3, 3.0)) if self.is_aimed else 2.0)
+
+
+_THOROUGH, _SPARING, _TIGHT = _Strides(1.5, 8**0.5, False), _Strides(1.7, 2.4, True), _Strides(3.0, 2.4, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +53,8 @@ class Profile:
         if len(x) < 3 or x[0] == 0 or x[-1] == 0:
             grid = np.linspace(-5, 5, size)
             return grid, -0.5 * grid**2
-        # The signed root of the drop is straight for a Gaussian, and gently curved for most else.
-        monotone = (np.diff(y[x <= 0]) > 0).all() and (np.diff(y[x >= 0]) < 0).all()
-        root = CubicSpline(x, np.sign(x) * np.sqrt(-2 * y), bc_type="natural") if monotone else None
         inner = np.linspace(x[0], x[-1], size - 100)
-        values = PchipInterpolator(x, y)(inner) if root is None else -0.5 * root(inner) ** 2
+        values = _interpolate(x, y, inner)
         steps = np.linspace(0, 1, 51)[1:]
         tails = []
         for end, inside in ((0, 1), (-1, -2)):
@@ -52,6 +63,15 @@ class Profile:
             tails.append((length * steps, values[end] - slope * length * steps))
         grid = np.concatenate([x[0] - tails[0][0][::-1], inner, x[-1] + tails[1][0]])
         return grid, np.concatenate([tails[0][1][::-1], values, tails[1][1]])
+
+
+def _interpolate(x: Floats, y: Floats, grid: Floats) -> Floats:
+    """The signed root of the drop is the distance for a Gaussian, and far out a power of it for most else."""
+    if (np.diff(y[x <= 0]) > 0).all() and (np.diff(y[x >= 0]) < 0).all():
+        root = CubicSpline(np.arcsinh(x / 2), np.arcsinh(np.sign(x) * np.sqrt(-y / 2)))(np.arcsinh(grid / 2))
+        if (np.diff(root) > 0).all():
+            return -2 * np.sinh(root) ** 2
+    return PchipInterpolator(x, y)(grid)
 
 
 def _level(theta: Floats) -> Floats:
@@ -74,42 +94,41 @@ def is_costly(problem: Problem) -> bool:
 
 def _trace(laplace: Laplace, theta: Floats, mode: Floats, direction: Floats, lift: Lift) -> Explorer[Profile]:
     centre = laplace.restore(theta, mode)
-    is_spared = is_costly(laplace.problem) and abs(direction).max() < _LOOSE and lift is _level
-    distances = _DISTANCES[1:] if is_spared else _DISTANCES
+    is_spared = is_costly(laplace.problem) and lift is _level
+    strides = _THOROUGH if not is_spared else _TIGHT if abs(direction).max() < _LOOSE else _SPARING
     found = {0.0: (0.0, centre.mode)}
-    found |= yield from _walk(laplace, centre, direction, distances, 0.0 * centre.mode, lift)
+    found |= yield from _walk(laplace, centre, direction, strides, 0.0 * centre.mode, lift)
     nearest = min(filter(None, found), default=np.inf)
     drop, mode = found.get(nearest, found[0.0])
     excess = np.sqrt(max(-2 * drop, 0.0)) - nearest
-    if is_spared and abs(excess) < _NEARLY_NORMAL:
+    if strides is _TIGHT and abs(excess) < _NEARLY_NORMAL:
         # The cubic term is all that is left, so one side gives the other.
         found[-nearest] = -0.5 * (nearest - excess) ** 2, 2 * centre.mode - mode
     else:
-        other = yield from _walk(laplace, centre, -direction, distances, (centre.mode - mode) / nearest, lift)
+        other = yield from _walk(laplace, centre, -direction, strides, (centre.mode - mode) / nearest, lift)
         found |= {-distance: value for distance, value in other.items()}
     return Profile(np.array(sorted(found)), *(np.array([found[d][k] for d in sorted(found)]) for k in range(2)))
 
 
 def _walk(
-    laplace: Laplace, centre: Point, direction: Floats, distances: tuple[float, ...], drift: Floats, lift: Lift
+    laplace: Laplace, centre: Point, direction: Floats, strides: _Strides, drift: Floats, lift: Lift
 ) -> Explorer[dict[float, tuple[float, Floats]]]:
     """The fall in log density, and the mode, at some distances on one side. `drift` guesses how the mode moves."""
-    found, last, reached, pending = {}, centre, 0.0, list(distances)
-    enough = _ENOUGH_DROP if distances == _DISTANCES else 0.8 * _ENOUGH_DROP
+    found, last, reached, distance, has_failed = {}, centre, 0.0, strides.first, False
     top = centre.log_density + lift(centre.theta)
-    for _ in range(2 * len(distances)):
-        distance = pending[0]
+    for _ in range(_MOST_TRIALS):
         theta = centre.theta + distance * direction
         point = yield from _step(laplace, theta, last, (distance - reached) * drift)
         # A failure, or a fall too steep to interpolate, is replaced by a point half as far on.
-        if point is None or not (height := point.log_density + lift(theta)) > top - 6 * _ENOUGH_DROP:
-            pending = [(reached + distance) / 2]
+        if point is None or not (height := point.log_density + lift(theta)) > top - _STEEPEST_DROP:
+            distance, has_failed = (reached + distance) / 2, True
             continue
         drift = (point.mode - last.mode) / (distance - reached)
-        last, reached, pending = point, distance, pending[1:]
+        last, reached, root = point, distance, float(np.sqrt(np.maximum(2 * (top - height), 0.0)))
         found[distance] = point.log_density - centre.log_density, point.mode
-        if not pending or height < top - enough:
+        if has_failed or root > strides.enough or distance >= _FURTHEST:
             break
+        distance = strides.after(distance, root)
     return found
 
 

@@ -9,10 +9,13 @@ import numpy as np
 from scipy import special
 
 from elgm.engine.arrays import Bools, Floats
+from elgm.inference.checking.slopes import trust
 
 _GRID = 200
 # A curve counts for nothing while its mean is within the first of these standard errors, and in full from the second.
 _DOUBTFUL, _SURE = 1.7, 3.0
+# In sds: an error that all the nodes may share, as their chains have not quite forgotten their starts.
+_DRIFT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +63,19 @@ def _curve(theta: Floats, slopes: Floats) -> tuple[Floats, Floats]:
     scores = special.ndtri((np.arange(count) + 0.5) / count)
     ranks_apart, gaps = scores - scores[:, None], theta[order] - theta[order, None]
     kernel = np.exp(-0.5 * (ranks_apart / (1.5 * count**-0.2)) ** 2)
-    e, c, _, ec, cc = slopes[order].T
+    e, c, ee, ec, cc = slopes[order].T
     # A node has too few draws to choose the control's coefficient, so its neighbours do.
-    others = kernel * (1 - np.eye(count))
-    missed = e - c * (others @ ec) / np.maximum(others @ cc, 1e-300)
+    others = kernel * (1 - np.eye(count)) * trust(cc)
+    share = (others @ ec) / np.maximum(others @ cc, 1e-300)
+    missed = e - share * c
+    weight = trust(np.maximum(ee - 2 * share * ec + share**2 * cc - missed**2, 0.0))
+    kernel = kernel * weight
     total, first, second = ((kernel * gaps**power).sum(axis=1, keepdims=True) for power in range(3))
     second = second * (1 + 0.5 / total) + 1e-300  # The lines at the ends rest on few nodes.
     smoother = kernel * (second - first * gaps) / (total * second - first**2)
     fitted = smoother @ missed
-    noise = np.sqrt(np.mean(((missed - fitted) / (1 - np.diag(smoother))) ** 2) / count)
-    sureness = np.interp(abs(missed.mean()) / max(noise, 1e-300), [_DOUBTFUL, _SURE], [0.0, 1.0])
+    scatter = np.linalg.norm(weight * (missed - fitted) / (1 - np.diag(smoother)))
+    noise = np.hypot(scatter, _DRIFT * weight.sum() / max(theta.std(), 1e-300))
+    sureness = np.interp(abs(weight @ missed) / max(noise, 1e-300), [_DOUBTFUL, _SURE], [0.0, 1.0])
     grid = np.linspace(theta.min(), theta.max(), _GRID)
     return grid, sureness * np.interp(grid, theta[order], fitted)
