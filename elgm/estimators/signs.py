@@ -5,7 +5,7 @@ from scipy import special
 
 from elgm.effects.base import IID
 from elgm.effects.fixed import Fixed
-from elgm.engine.arrays import Floats
+from elgm.engine.arrays import Bools, Floats
 from elgm.inference.importance.rounds import Importance
 from elgm.inference.laplace.correction import Moments, mode_moves
 from elgm.inference.laplace.profiles import is_costly
@@ -75,19 +75,26 @@ def _skewed(binding: Binding, squares: Floats) -> list[str]:
     return names
 
 
+def _is_fixed(binding: Binding) -> Bools:
+    """Which latent values are coefficients."""
+    is_fixed = np.zeros(binding.parameters.n_latent, dtype=bool)
+    for name, effect in binding.structure.effects.items():
+        is_fixed[binding.slices[name]] = isinstance(effect, Fixed)
+    return is_fixed
+
+
 def tied_coefficients(mode: Mode, moments: Moments) -> list[str]:
     """Coefficients that would be far less certain if the hyperparameters were not held at their mode."""
-    problem, binding, optimum = mode.problem, mode.binding, mode.optimum
-    places = [binding.slices[name] for name, effect in binding.structure.effects.items() if isinstance(effect, Fixed)]
-    if not (places and problem.n_hyper and optimum.converged):
+    problem, optimum, is_fixed = mode.problem, mode.optimum, _is_fixed(mode.binding)
+    if not (is_fixed.any() and problem.n_hyper and optimum.converged):
         return []
     steps = _STEP * np.linalg.cholesky(optimum.covariance).T
     [moves] = mode.runner.map(mode_moves, [(optimum, steps)], 1, "Checking")
     ratio = np.sqrt(1 + (problem.to_latent(moves / _STEP) ** 2).sum(axis=0) / moments.variance)
-    tied = [i for place in places for i in range(place.start, place.stop) if ratio[i] > _TIED]
-    if not tied:
+    tied = np.flatnonzero(is_fixed & (ratio > _TIED))
+    if not len(tied):
         return []
-    worst = max(tied, key=ratio.__getitem__)
+    worst = tied[ratio[tied].argmax()]
     return [
         f"{problem.latent_names[worst]} moves with the hyperparameters, which are held fixed, so its sd is about "
         f"{ratio[worst]:.2g} times too small ({len(tied)} in all). Use LaplaceImportance or Auto."
@@ -102,9 +109,7 @@ def bent_values(posterior: MixturePosterior) -> list[str]:
     nodes = mixture.spread_nodes(8)
     moments, modes = mixture.moments(posterior.runner, nodes), problem.to_latent(mixture.mode[nodes])
     shifts = [(own.mean - mode) / np.sqrt(own.variance) for own, mode in zip(moments, modes, strict=True)]
-    size = abs(np.mean(shifts, axis=0))
-    for name, effect in binding.structure.effects.items():
-        size[binding.slices[name]] *= not isinstance(effect, Fixed)
+    size = abs(np.mean(shifts, axis=0)) * ~_is_fixed(binding)
     if not size.max() > _BENT:
         return []
     return [

@@ -14,6 +14,7 @@ class Slopes:
 
     f is very noisy, but nearly quadratic: about the mode it is f0 + b.d + d'Ad / 2. With u = inverse(H) dU/dx, Stein's
     identity gives b.u + d'Au / 2 the mean tr(inverse(H) A) / 2 under the exact density, so it serves as a control.
+    That trace comes from the Gaussians' expansions, which they must have.
     """
 
     def __init__(self, walkers: Walkers, gaussians: list[Gaussian]) -> None:
@@ -23,7 +24,7 @@ class Slopes:
             return
         self._mode = np.array([one.point.mode for one in gaussians])[walkers.node]
         self._at_mode = laplace.gradients(self._mode, walkers.theta)[1][:, self._mode.shape[1] :]
-        expansions = [one.expansion or laplace.expand(one.point) for one in gaussians]
+        expansions = [one.expansion for one in gaussians if one.expansion]
         self._laplace_slope = np.array([expansion.gradient for expansion in expansions])[walkers.node]
         to_mean = [expansions[k].shift for k in walkers.node]
         # The Laplace slope is made of f0, that trace and b times the way to the mean, so it gives the trace.

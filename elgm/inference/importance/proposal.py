@@ -135,17 +135,23 @@ class _Regression:
         size, count = self._target.shape
         root = np.sqrt(self._relevance)
         spread = 3 * np.sqrt(np.mean(self._relevance * self._residual**2, axis=1, keepdims=True))
-        residual, gain = np.clip(root * self._residual, -spread, spread), np.zeros((size, size))
-        for j in range(size):
-            own = root[j, :, None] * self._derivatives[j, :, :2]
-            design = (own[None, :, :, None] * self._values[:, :, None, :3]).reshape(size, count, -1)
-            pull = residual[j] @ design
-            normal = design.transpose(0, 2, 1) @ design + 1e-3 * np.eye(design.shape[2])
-            explained = (pull * np.linalg.solve(normal, pull[..., None])[..., 0]).sum(axis=1)
-            # Chance alone explains about one residual's square for each term.
-            gain[j] = (explained - 2 * design.shape[2] * np.mean(residual[j] ** 2)) / count
+        residual = np.clip(root * self._residual, -spread, spread)
+        # A pair's terms in the equations of j are products of some of j's derivatives and some of the other's values.
+        own, other = root[:, :, None] * self._derivatives[:, :, :2], self._values[:, :, :3]
+        n_terms = own.shape[2] * other.shape[2]
+        pull = _sum_products(residual[:, :, None] * own, other).reshape(size, size, n_terms, 1)
+        normal = _sum_products(*(each[..., None] * each[..., None, :] for each in (own, other)))
+        normal = normal.swapaxes(3, 4).reshape(size, size, n_terms, n_terms) + 1e-3 * np.eye(n_terms)
+        explained = (pull * np.linalg.solve(normal, pull)).sum(axis=(2, 3))
+        # Chance alone explains about one residual's square for each term.
+        gain = (explained - 2 * n_terms * np.mean(residual**2, axis=1, keepdims=True)) / count
         gain = np.triu(gain + gain.T, 1)
         for flat in np.argsort(-gain, axis=None)[: max(size // 2, 3)]:
             pair = int(flat // size), int(flat % size)
             if gain[pair] > 1e-3 and elimination_order(size, [*self.paired, pair]) is not None:
                 self.paired.setdefault(pair, np.zeros((_PAIR_DEGREE, _PAIR_DEGREE)))
+
+
+def _sum_products(first: Floats, second: Floats) -> Floats:
+    """Over the nodes, which are each array's second axis. The two coordinates' axes come first in the result."""
+    return np.moveaxis(np.tensordot(first, second, (1, 1)), first.ndim - 1, 1)

@@ -54,10 +54,9 @@ class Rounds:
         self.arms = find_arms(runner, optimum, self.axes, self.profiles)
         size = len(self.axes)
         self._aim(Bias())
-        self._lessons: list[tuple[Floats, Floats, Floats]] = []
         self._nodes = Nodes(np.zeros((0, size)), np.zeros((0, len(optimum.mode))), np.zeros(0), [])
         self._points, self._number = np.zeros((0, size)), 0
-        self._gradients = np.zeros((0, size))
+        self._gradients, self._is_lesson = np.zeros((0, size)), np.zeros(0, dtype=bool)
         self._moments: list[Moments | None] = []
         self._used: list[tuple[int, GridDensity]] = []
 
@@ -141,9 +140,7 @@ class Rounds:
         for n, proposal in [(count - sum(n for n, _ in batches), main), *batches]:
             self._used.append((n, proposal))
             new.append(proposal.sample(even_points(n, len(self.axes), [self.seed, 3, len(self._used)])))
-        added, own = self.evaluate(np.vstack(new), n_lessons=len(new[0]))
-        self._points, self._nodes = np.vstack([self._points, *new]), self._nodes + added
-        self._moments += own
+        self._add_nodes(np.vstack(new), n_lessons=len(new[0]))
 
     def _weigh(self, bias: Bias) -> tuple[Floats, float, float]:
         """Against all the proposals together, so that the wide early ones guard the later ones' tails."""
@@ -162,7 +159,7 @@ class Rounds:
     def theta(self, points: Floats) -> Floats:
         return self.optimum.theta + points @ self.axes.T
 
-    def evaluate(self, points: Floats, n_lessons: int) -> tuple[Nodes, list[Moments | None]]:
+    def _add_nodes(self, points: Floats, n_lessons: int) -> None:
         """The proposal will learn from the first `n_lessons` points."""
         theta, terms = self.theta(points), _hats(self.profiles, points)
         size = 1 if is_costly(self.runner.problem) else WIDTH
@@ -171,16 +168,18 @@ class Rounds:
         parts, gradients, moments = zip(
             *self.runner.map(_evaluate_run, tasks, 2 * len(theta), "Importance nodes"), strict=True
         )
-        nodes, gradient = sum(parts[1:], parts[0]), np.vstack(gradients) @ self.axes
-        self._gradients = np.vstack([self._gradients, gradient])
-        usable = np.isfinite(gradient).all(axis=1) & (np.arange(len(points)) < n_lessons)
-        self._lessons.append((points[usable], nodes.log_density[usable], gradient[usable]))
-        return nodes, [own for run in moments for own in run]
+        gradient = np.vstack(gradients) @ self.axes
+        is_lesson = np.isfinite(gradient).all(axis=1) & (np.arange(len(points)) < n_lessons)
+        self._points, self._nodes = np.vstack([self._points, points]), self._nodes + sum(parts[1:], parts[0])
+        self._gradients, self._is_lesson = np.vstack([self._gradients, gradient]), np.append(self._is_lesson, is_lesson)
+        self._moments += [own for run in moments for own in run]
 
     def proposal(self, power: float) -> GridDensity:
-        if sum(len(points) for points, _, _ in self._lessons) < 4:
+        if self._is_lesson.sum() < 4:
             return self._family.tempered(power)
-        points, log_density, gradients = (np.concatenate(column) for column in zip(*self._lessons, strict=True))
+        points, log_density, gradients = (
+            column[self._is_lesson] for column in (self._points, self._nodes.log_density, self._gradients)
+        )
         log_density, gradients = log_density + self._bias(self.theta(points)), gradients + self._bias_slope(points)
         return self._family.fitted(points, log_density, gradients, power)
 

@@ -11,6 +11,7 @@ import numpy as np
 from elgm.engine.arrays import Floats
 from elgm.engine.lanes import WIDTH
 from elgm.engine.linalg.solvers import Factor
+from elgm.errors import FitError
 from elgm.inference.laplace.approximation import Expansion, Laplace, Point, aim, finish
 
 # The Hessians of all the lanes cost about as much as this many of one point.
@@ -51,15 +52,15 @@ class Batch:
             self.guides = [workspace.solver.factorise(hessian.copy()) for hessian in hessians]
         return self
 
-    def search(self, tolerance: float) -> "Batch":
-        """Take every search as far as sharing the work pays."""
+    def search(self, tolerance: float, stage: str, fallback: Floats | None = None) -> list[Point | FitError]:
+        """Each point, or why there is none. A search that fails may start again from a `fallback`."""
         going = list(range(len(self.points)))
         for _ in range(_MOST_ROUNDS):
             if self._lanes is None or len(going) < _FEWEST // 2:
                 break
             self._descend(going, tolerance)
             going = self._factorise(going, tolerance)
-        return self
+        return [point or self._finish(lane, tolerance, stage, fallback) for lane, point in enumerate(self.points)]
 
     def restored(self) -> list[Point]:
         """The points, where the starts are modes that were found before."""
@@ -83,6 +84,18 @@ class Batch:
             for lane, (shift, gain) in ends.items()
         }
         return [expansions.get(lane) for lane in range(len(self.points))]
+
+    def _finish(self, lane: int, tolerance: float, stage: str, fallback: Floats | None) -> Point | FitError:
+        theta = self.thetas[lane]
+        try:
+            return self._laplace.evaluate(theta, self.modes[lane], stage, self.guides[lane], tolerance)
+        except FitError as error:
+            if fallback is None:
+                return error
+        try:
+            return self._laplace.evaluate(theta, fallback, stage, None, tolerance)
+        except FitError as error:
+            return error
 
     def _move(self) -> Floats:
         assert self._lanes is not None

@@ -4,7 +4,6 @@ An explorer is a generator. It yields each place that it wants to see, is sent w
 """
 
 from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -74,13 +73,11 @@ def _run(
 
 def _see(laplace: Laplace, places: list[Place], gradients: bool) -> list[Sight | None]:
     thetas, starts, guides = zip(*places, strict=True)
-    batch, sights = Batch(laplace, np.array(thetas), np.array(starts), guides).search(_TOLERANCE), []
-    for lane, expansion in enumerate(batch.expansions() if gradients else [None] * len(places)):
-        sight, stage = None, "a profile of the hyperparameters"
-        with suppress(FitError):
-            point = batch.points[lane] or laplace.evaluate(
-                batch.thetas[lane], batch.modes[lane], stage, batch.guides[lane], _TOLERANCE
-            )
-            sight = Sight(point, (expansion or laplace.expand(point)).gradient if gradients else np.zeros(0))
-        sights.append(sight)
-    return sights
+    batch = Batch(laplace, np.array(thetas), np.array(starts), guides)
+    points = batch.search(_TOLERANCE, "a profile of the hyperparameters")
+    return [
+        None
+        if isinstance(point, FitError)
+        else Sight(point, (expansion or laplace.expand(point)).gradient if gradients else np.zeros(0))
+        for point, expansion in zip(points, batch.expansions() if gradients else [None] * len(places), strict=True)
+    ]

@@ -1,7 +1,6 @@
 """The Laplace approximation at many values of the hyperparameters."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +16,7 @@ from elgm.inference.parallel.runner import Runner
 NODE_TOLERANCE = 5e-3
 # Enough where an expansion follows, as it allows for the step that is left.
 ROUGH_TOLERANCE = 0.1
+_STAGE = "the integration over the hyperparameters"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,8 @@ def _evaluate_run(laplace: Laplace, thetas: Floats, starts: Floats, safe: Floats
         rows = np.arange(step, len(thetas), length)
         own = nodes.mode[rows - 1] if chained and has_one_start and step else starts[rows]
         batch = Batch(laplace, thetas[rows], own, guides[: len(rows)])
-        for chain, (row, point) in enumerate(zip(rows.tolist(), evaluate_batch(laplace, batch, safe), strict=True)):
+        points = batch.search(NODE_TOLERANCE, _STAGE, safe)
+        for chain, (row, point) in enumerate(zip(rows.tolist(), points, strict=True)):
             nodes.record(row, point)
             guides[chain] = point.factor if chained and isinstance(point, Point) else None
             if isinstance(point, Point):
@@ -106,29 +107,6 @@ def expand_nodes(
     """The point and its expansion at each of some nodes that are far apart, or why there is none."""
     for rows in batches(laplace, len(thetas)):
         batch = Batch(laplace, thetas[rows], starts[rows]).guide_from_afar()
-        points = evaluate_batch(laplace, batch, fallback, tolerance)
+        points = batch.search(tolerance, _STAGE, fallback)
         for point, expansion in zip(points, batch.expansions(), strict=True):
             yield point if isinstance(point, FitError) else (point, expansion or laplace.expand(point))
-
-
-def evaluate_batch(
-    laplace: Laplace, batch: Batch, fallback: Floats, tolerance: float = NODE_TOLERANCE
-) -> list[Point | FitError]:
-    batch.search(tolerance)
-    searches = zip(batch.points, batch.thetas, batch.modes, batch.guides, strict=True)
-    return [
-        point or _finish(laplace, theta, start, fallback, guide, tolerance) for point, theta, start, guide in searches
-    ]
-
-
-def _finish(
-    laplace: Laplace, theta: Floats, start: Floats, fallback: Floats, guide: Factor | None, tolerance: float
-) -> Point | FitError:
-    """The point at a node. A failure from the guessed start is tried again from a safe one."""
-    stage = "the integration over the hyperparameters"
-    with suppress(FitError):
-        return laplace.evaluate(theta, start, stage, guide, tolerance)
-    try:
-        return laplace.evaluate(theta, fallback, stage, None, tolerance)
-    except FitError as error:
-        return error

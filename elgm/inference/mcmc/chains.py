@@ -36,6 +36,8 @@ _FEWEST_TO_GLIDE, _DURATION = 12, 2.2
 _NEARLY_NORMAL_STEP, _QUARTER_TURN = 0.65, 1.7
 # Where the hyperparameters' autocorrelation is on average this high, longer glides repay their cost.
 _SLOW, _LONG_GLIDE = 0.5, 3.4
+# A slow direction is crossed in a number of draws that falls as the square of their duration.
+_CAREFUL_GLIDE = 7.0
 # In this many all orbits have one period. A tree that just misses its U-turn then misses every later one.
 _TOO_MANY_FOR_TREES = 2000
 
@@ -86,8 +88,11 @@ class Chains:
 
     def take_more_care(self, points: Floats) -> None:
         """Warm up again from chains that mixed badly, for shorter steps and longer trajectories."""
-        self._accept = 1 - (1 - self._accept) / 4
-        self.duration *= 1.5 * (self.scales.problem.n_latent >= _TOO_MANY_FOR_TREES)
+        if 0 < self.duration <= _LONG_GLIDE:
+            self._accept, self.duration = 1 - (1 - self._accept) / 2, _CAREFUL_GLIDE
+        else:
+            self._accept = 1 - (1 - self._accept) / 4
+            self.duration *= self.scales.problem.n_latent >= _TOO_MANY_FOR_TREES
         self._refit(points)
         length = max(round(_RETUNING * self.settings.n_warmup), 2)
         with progress_bar("Warming up again", length) as bar:

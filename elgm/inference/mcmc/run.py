@@ -14,6 +14,7 @@ from elgm.inference.parallel.runner import progress_bar
 MOST_STORED_VALUES = 30_000_000
 _SHORTEST_RUN = 100
 # Chains with an ESS below this share of their draws warm up again, if those draws took no longer than this to make.
+# They also do so once if they could not otherwise reach their goal.
 _POOR_MIXING, _BEARABLE_SECONDS, _MOST_RESTARTS = 0.05, 30.0, 3
 
 
@@ -74,7 +75,9 @@ def run_to_goal(chains: Chains, goal: Goal) -> tuple[Trace, Convergence]:
                 return trace, convergence
             is_poor = _least_ess(convergence) < _POOR_MIXING * length * n_chains / trace.thinning
             is_poor &= trace.saturations < 0.1 * length * n_chains
-            if is_poor and restarts < _MOST_RESTARTS and first * n_chains * chains.seconds_per_draw < _BEARABLE_SECONDS:
+            is_bearable = first * n_chains * chains.seconds_per_draw < _BEARABLE_SECONDS
+            is_hopeless = not restarts and shortfall * length > limit
+            if is_poor and restarts < _MOST_RESTARTS and (is_bearable or is_hopeless):
                 chains.take_more_care(_change_field(trace.stored()[0], chains.scales.problem.inverse_basis))
                 trace, length, restarts = Trace(goal.n_draws), first, restarts + 1
             else:
