@@ -66,4 +66,4 @@ class Layout(NamedTuple):
         moving = mix @ sparse.diags_array(1 - constant)
         output = Triplets(as_index(self.order), as_index(np.arange(size)), np.ones(size))
         fixed, squares = fixed + mix @ constant, np.zeros(0, dtype=np.float32)
-        return Transport(self.triangle, fixed, as_triplets(moving), groups, squares, NO_ROWS, NO_ROWS, output)
+        return Transport(self.triangle, fixed, as_triplets(moving), groups, squares, NO_ROWS, NO_ROWS, NO_ROWS, output)

@@ -77,7 +77,8 @@ class Frozen:
         fixed = np.maximum(pivots - followed, 0.0)
         information = (fixed + followed) * (centre + carry @ centre) + coupling @ centre
         transport = layout.transport(mix, np.append(fixed, information), np.arange(size))
-        return transport._replace(coupling=as_rows(coupling), carry=as_rows(carry)), layout.order
+        transport = transport._replace(coupling=as_rows(coupling), carry=as_rows(carry), spill=as_rows(carry.T))
+        return transport, layout.order
 
     def components(self, coordinates: Floats) -> Floats:
         return coordinates

@@ -36,11 +36,12 @@ class Transport(NamedTuple):
     squares: Singles
     coupling: RowMatrix
     carry: RowMatrix  # Entries of L that do not depend on theta.
+    spill: RowMatrix  # Its transpose. Adding a value to many sums is far quicker than many short sums are.
     output: Triplets  # From the values to the problem's coordinates.
 
 
-# The rows of the working memory: components, values as seen, 1 / sqrt(D), slopes in the first two, and a pull.
-OWN, _SEEN, _SD, _IN_OWN, _IN_SEEN, _PULL, N_ROWS = range(7)
+# The rows of the working memory: components, values as seen, 1 / sqrt(D), slopes in the first two, and two pulls.
+OWN, _SEEN, _SD, _IN_OWN, _IN_SEEN, _PULL, _CARRIED, N_ROWS = range(8)
 
 
 @lean_kernel
@@ -48,14 +49,15 @@ def generate(
     transport: Transport, weights: Floats, noise: Floats, rows: Floats, factor: Floats, out: Floats, invert: bool
 ) -> float:
     """Put the coordinates in `out`, and return the log Jacobian. To `invert`, find the noise from `rows[OWN]`."""
-    triangle, fixed, mix, groups, squares, coupling, carry, output = transport
+    triangle, fixed, mix, groups, squares, coupling, _, spill, output = transport
     assign(factor, fixed)
     add_product(mix.row, mix.column, mix.value, weights, factor)
     log_determinant, components, values = factorise(triangle, factor), rows[OWN], rows[_SEEN]
     pointer, row, entry, z = at(triangle.pointer, 0), at(triangle.row, 0), at(factor, 0), at(noise, 0)
     own, seen, sd, information = at(components, 0), at(values, 0), at(rows[_SD], 0), at(factor, len(triangle.row))
+    carried = rows[_CARRIED]
     for i in range(len(out)):
-        sd[i] = 1.0 / np.sqrt(entry[pointer[i]])
+        sd[i], carried[i] = 1.0 / np.sqrt(entry[pointer[i]]), 0.0
     for number in range(len(groups) - 2, -1, -1):
         group = at(groups, 5 * number)
         low, high = np.int64(group[0]), np.int64(group[5])
@@ -72,15 +74,15 @@ def generate(
                 information[row[e]] -= entry[e] * information[i]
                 e += 1
         for i in range(high - 1, low - 1, -1):
-            mean, e = information[i] * sd[i] * sd[i], np.int64(pointer[i]) + 1
+            mean, e = information[i] * sd[i] * sd[i] + carried[i], np.int64(pointer[i]) + 1
             while e < pointer[i + 1]:
                 mean -= entry[e] * own[row[e]]
                 e += 1
-            if len(carry.bounds):
-                mean -= row_times(carry, i, components)
             if invert:
                 z[i] = (own[i] - mean) / sd[i]
             own[i] = seen[i] = mean + z[i] * sd[i]
+            if len(spill.bounds):
+                subtract_row(spill, i, own[i], carried)
         if group[1]:
             values[low : low + group[1]] = 0.0
             add_square(squares[group[2] :], group[1], components[low:], values[low:], False)
@@ -97,7 +99,7 @@ def generate_backward(
 
     That in the noise goes to `out`. `factors[0]` is as `generate` left it, and `factors[1]` is for its slopes.
     """
-    triangle, _, mix, groups, squares, coupling, carry, output = transport
+    triangle, _, mix, groups, squares, coupling, carry, _, output = transport
     in_components, in_values, factor, in_factor = rows[_IN_OWN], rows[_IN_SEEN], factors[0], factors[1]
     pointer, row, entry, in_entry = at(triangle.pointer, 0), at(triangle.row, 0), at(factor, 0), at(in_factor, 0)
     own, in_own, in_seen, sd = at(rows[OWN], 0), at(in_components, 0), at(in_values, 0), at(rows[_SD], 0)
