@@ -240,3 +240,13 @@ def test_a_higher_point_restarts_the_search(estimator):
     with warnings.catch_warnings(action="ignore"):
         fit = estimator(two_hills(), start={"centre": 0.0}, random_state=0).fit(np.zeros((1, 1)), [4.0])
     assert fit.hyperparameters_["centre"] == pytest.approx(4.0, abs=0.01)
+
+
+def test_a_few_very_noisy_nodes_do_not_hide_a_bias_and_noise_that_grows_with_it_does_not_flatten_it():
+    rng = np.random.default_rng(0)
+    theta = rng.standard_normal((128, 2))
+    noise = np.column_stack([np.where(np.arange(128) % 25, 1.0, 500.0), np.exp(1.5 * theta[:, 1])])
+    error = np.column_stack([np.full(128, 0.5), noise[:, 1]]) + noise * rng.standard_normal((16, 128, 2))
+    control = rng.standard_normal(error.shape)
+    bias = fit_bias(theta, np.stack([error, control, error**2, error * control, control**2], axis=2).mean(axis=0))
+    np.testing.assert_allclose(bias.slope(np.array([0.0, 1.5])), [0.5, np.exp(2.25)], rtol=0.35)

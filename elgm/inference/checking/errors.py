@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from elgm.engine.arrays import Bools, Floats, Ints
-from elgm.inference.checking.slopes import trust
 from elgm.inference.checking.walks import WALKERS_A_NODE, Quantities, Walk
 from elgm.inference.laplace.approximation import Laplace
 from elgm.inference.laplace.correction import mode_moves
@@ -145,8 +144,9 @@ def _hyper_errors(weights: Floats, theta: Floats, slopes: Floats, tilt: Floats, 
     Stein's identity turns that into a mean of e's slope, weighted by a kernel that is linear for a skewed density.
     """
     error, variance = _controlled(slopes)
-    weight = trust(variance)
-    error = (error - tilt) * weight / weight.mean(axis=0)
+    # What is left of the error is smooth in theta, so a node that is far noisier than the rest can be left to them.
+    trust = 1 / (1 + variance / np.maximum(3 * np.quantile(variance, 0.75, axis=0), 1e-300))
+    error = (error - tilt) * trust / trust.mean(axis=0)
     z = (theta - spread.mean) / spread.sd
     slope = error * spread.sd * np.maximum(1 + 0.5 * spread.skewness * z, 0.1)
     pull = slope @ spread.correlation

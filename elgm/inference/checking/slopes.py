@@ -46,8 +46,3 @@ class Slopes:
         gradient = self._walkers.laplace.gradients(ends, np.tile(self._walkers.theta, (2, 1)))[1]
         above, below = np.split(gradient[:, v.shape[1] :], 2)
         return (above - below) / (2 * _DIFFERENCE), (above + below - 2 * self._at_mode) / _DIFFERENCE**2
-
-
-def trust(variance: Floats) -> Floats:
-    """Weights for rows. The error is smooth in theta, so a node far noisier than the rest can be left to them."""
-    return 1 / (1 + variance / np.maximum(3 * np.quantile(variance, 0.75, axis=0), 1e-300))

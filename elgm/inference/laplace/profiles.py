@@ -35,7 +35,7 @@ class _Strides(NamedTuple):
         return distance * (float(np.clip(1.25 * self.enough / max(root, 1e-9), 1.3, 3.0)) if self.is_aimed else 2.0)
 
 
-_THOROUGH, _SPARING, _TIGHT = _Strides(1.5, 8**0.5, False), _Strides(1.7, 2.4, True), _Strides(3.0, 2.4, True)
+_THOROUGH, _SPARING, _TIGHT = _Strides(1.5, 8**0.5, False), _Strides(1.7, 2.5, True), _Strides(3.0, 2.4, True)
 
 
 @dataclass(frozen=True, eq=False)

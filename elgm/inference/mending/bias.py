@@ -9,13 +9,14 @@ import numpy as np
 from scipy import special
 
 from elgm.engine.arrays import Bools, Floats
-from elgm.inference.checking.slopes import trust
 
 _GRID = 200
 # A curve counts for nothing while its mean is within the first of these standard errors, and in full from the second.
 _DOUBTFUL, _SURE = 1.7, 3.0
 # In sds: an error that all the nodes may share, as their chains have not quite forgotten their starts.
 _DRIFT = 0.03
+# A node counts for less once its variance is this many times its neighbours'.
+_TOO_NOISY = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +65,31 @@ def _curve(theta: Floats, slopes: Floats) -> tuple[Floats, Floats]:
     ranks_apart, gaps = scores - scores[:, None], theta[order] - theta[order, None]
     kernel = np.exp(-0.5 * (ranks_apart / (1.5 * count**-0.2)) ** 2)
     e, c, ee, ec, cc = slopes[order].T
+    plain = _smoother(kernel, gaps)
     # A node has too few draws to choose the control's coefficient, so its neighbours do.
-    others = kernel * (1 - np.eye(count)) * trust(cc)
+    others = kernel * (1 - np.eye(count)) * _trust(cc, plain)
     share = (others @ ec) / np.maximum(others @ cc, 1e-300)
     missed = e - share * c
-    weight = trust(np.maximum(ee - 2 * share * ec + share**2 * cc - missed**2, 0.0))
-    kernel = kernel * weight
-    total, first, second = ((kernel * gaps**power).sum(axis=1, keepdims=True) for power in range(3))
-    second = second * (1 + 0.5 / total) + 1e-300  # The lines at the ends rest on few nodes.
-    smoother = kernel * (second - first * gaps) / (total * second - first**2)
+    weight = _trust(ee - 2 * share * ec + share**2 * cc - missed**2, plain)
+    smoother = _smoother(kernel * weight, gaps)
     fitted = smoother @ missed
     scatter = np.linalg.norm(weight * (missed - fitted) / (1 - np.diag(smoother)))
     noise = np.hypot(scatter, _DRIFT * weight.sum() / max(theta.std(), 1e-300))
     sureness = np.interp(abs(weight @ missed) / max(noise, 1e-300), [_DOUBTFUL, _SURE], [0.0, 1.0])
     grid = np.linspace(theta.min(), theta.max(), _GRID)
     return grid, sureness * np.interp(grid, theta[order], fitted)
+
+
+def _smoother(kernel: Floats, gaps: Floats) -> Floats:
+    total, first, second = ((kernel * gaps**power).sum(axis=1, keepdims=True) for power in range(3))
+    second = second * (1 + 0.5 / total) + 1e-300  # The lines at the ends rest on few nodes.
+    return kernel * (second - first * gaps) / (total * second - first**2)
+
+
+def _trust(variance: Floats, smoother: Floats) -> Floats:
+    """Another hyperparameter can make a prior very stiff, and the slope at that node hundreds of times noisier.
+
+    Noise that grows along the curve is another matter, as the bias grows with it.
+    """
+    log_variance = np.log(np.maximum(variance, 1e-12 * abs(variance).max() + 1e-300))
+    return np.exp(np.minimum(smoother @ log_variance + np.log(_TOO_NOISY) - log_variance, 0.0))
