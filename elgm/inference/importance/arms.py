@@ -19,6 +19,7 @@ from elgm.inference.parallel.runner import Runner
 
 _LEAST_GAIN = 2.0  # In log density, from leaving the axis.
 _LOWEST = -5.0
+_LONG_TAIL = 1.25  # A distance, over that at which a normal density would have fallen as far.
 _LEAST_SHARE, _MOST_SHARE = 0.03, 0.4
 _WIDTH = 0.5  # Across an arm, in standard deviations at the mode.
 
@@ -49,12 +50,13 @@ class Arm:
 def find_arms(runner: Runner, optimum: Optimum, axes: Floats, profiles: list[Profile]) -> list[Arm]:
     """Climb sideways from each end of each profile, and follow the arm wherever that regains much density."""
     # Where evaluations are costly, only a tail longer than a normal one is worth the search.
-    least = 3.0 if is_costly(runner.problem) else 0.0
+    least = _LONG_TAIL if is_costly(runner.problem) else 0.0
     arguments = [
         (optimum, axes, j, profile, end)
         for j, profile in enumerate(profiles)
         for end in (0, -1)
-        if (abs(profile.distance[end]) > least or not least) and axes[~runner.problem.isolated, j].any()
+        if profile.distance[end] ** 2 >= -2 * least**2 * profile.log_density[end]
+        and axes[~runner.problem.isolated, j].any()
     ]
     found = explore(runner, _follow, arguments, "Looking for arms", gradients=True)
     arms = [arm for arm in found if arm is not None and arm.share >= _LEAST_SHARE]

@@ -70,17 +70,16 @@ class Rounds:
         """Add rounds while the weights are poor. The target is the log Laplace density plus `bias`."""
         if bias:
             self._aim(bias)
-        while True:
-            wanted = _ROUNDS[min(self._number, len(_ROUNDS) - 1)][0] * n_nodes
-            if self._number >= len(_ROUNDS):
-                result = self._weighted(n_nodes)
-                if result.reliable or len(self._points) >= max_nodes:
-                    gradients = self._gradients + self._bias_slope(self._points)
-                    return replace(result, log_weight=balance(result.log_weight, self._points, gradients))
-                if result.pareto_k <= _LIGHT_TAIL:
-                    missing = (_ENOUGH_ESS * n_nodes - result.ess) / _YIELD + n_nodes / 8
-                    wanted = min(wanted, WIDTH * np.ceil(missing / WIDTH))
-            self._add_round(wanted, max_nodes)
+        # A costly model refits its proposal more often, as that costs less than one node.
+        most = _ROUNDS[-2 if is_costly(self.runner.problem) else -1][0] * n_nodes
+        while len(self._points) < n_nodes:
+            self._add_round(most, max_nodes)
+        while not (result := self._weighted(n_nodes)).reliable and len(self._points) < max_nodes:
+            missing = (_ENOUGH_ESS * n_nodes - result.ess) / _YIELD + n_nodes / 8
+            wanted = WIDTH * np.ceil(missing / WIDTH) if result.pareto_k <= _LIGHT_TAIL else most
+            self._add_round(min(wanted, most), max_nodes)
+        gradients = self._gradients + self._bias_slope(self._points)
+        return replace(result, log_weight=balance(result.log_weight, self._points, gradients))
 
     def marginals(self, result: Importance) -> list[tuple[Floats, Floats]]:
         """Each hyperparameter's log density on a grid, for the latest `result`."""
@@ -132,6 +131,7 @@ class Rounds:
     def _add_round(self, wanted: float, max_nodes: int) -> None:
         self._number += 1
         power = _ROUNDS[min(self._number, len(_ROUNDS)) - 1][1]
+        power = (1 + power) / 2 if is_costly(self.runner.problem) else power
         count, main = min(int(np.ceil(wanted)), max_nodes - len(self._points)), self.proposal(power)
         # Arms take their other coordinates from the main proposal, so they wait until it has learned.
         sides = [(int(count * arm.share), arm) for arm in self.arms if self._number >= len(_ROUNDS)]
