@@ -15,6 +15,7 @@ from elgm.inference.importance.balance import balance
 from elgm.inference.importance.grid_density import GridDensity, elimination_order
 from elgm.inference.importance.lattice import even_points
 from elgm.inference.importance.pareto import smooth
+from elgm.inference.laplace.profiles import Profile, cumulative
 
 
 def two_scales():
@@ -163,3 +164,15 @@ def test_balanced_weights_give_far_better_means_and_the_same_evidence():
 def test_weights_are_not_balanced_by_gradients_that_failed_or_disagree(fault):
     log_weight, points, gradients = log_gamma_nodes(0)
     np.testing.assert_array_equal(balance(log_weight, points, gradients + fault), log_weight)
+
+
+@pytest.mark.parametrize("shape", [0.5, 1.0, 4.0])
+def test_a_profile_of_a_few_points_gives_the_quantiles_of_a_log_gamma(shape):
+    sd = 1 / np.sqrt(shape)
+    distance = np.array([-12, -6, -3, -1.5, 0, 1.5, 2.25])
+    log_density = shape * (sd * distance - np.expm1(sd * distance))
+    grid, table = Profile(distance, log_density, np.zeros((7, 0))).tabulate()
+    levels = np.array([0.025, 0.5, 0.975])
+    exact = np.log(stats.gamma(shape).ppf(levels) / shape)
+    found = sd * np.interp(levels, cumulative(grid, table), grid)
+    np.testing.assert_allclose(found, exact, atol=0.02 * np.sqrt(special.polygamma(1, shape)))

@@ -17,6 +17,7 @@ from elgm.inference.mcmc.chains import Chains, Settings
 from elgm.inference.mcmc.convergence import assess
 from elgm.inference.mcmc.density import evaluate_rows
 from elgm.inference.mcmc.metric import learn_metric, to_positions, unit_metric
+from elgm.inference.mcmc.run import Goal, run_to_goal
 from elgm.inference.mcmc.shear import invert_shear, learn_shear, shear_gradients
 from elgm.inference.mcmc.transport import choice, elimination
 from elgm.inference.mcmc.transport.assembly import Layout
@@ -241,3 +242,38 @@ def test_chains_that_never_move_fail_every_target():
     chains = np.stack([np.ones((4, 100)), np.repeat(np.arange(4.0), 100).reshape(4, 100)], axis=-1)
     found = assess(chains)
     assert (found.ess < 10).all() and (found.rhat > 10).all()
+
+
+class CostlyChains:
+    """Autoregressions that seem to take a second a draw, and are independent once they have warmed up again."""
+
+    settings, seconds_per_draw = Settings(4, 200, 0.8, 10, 0, 1), 1.0
+    scales = mock.Mock(problem=mock.Mock(basis=sparse.eye_array(1), inverse_basis=sparse.eye_array(1)))
+
+    def __init__(self, correlation):
+        self.correlation, self.rng = correlation, np.random.default_rng(0)
+
+    def advance(self, most):
+        draws = signal.lfilter([1], [1, -self.correlation], self.rng.standard_normal((4, 500 + most, 1)), axis=1)
+        return draws[:, 500:], np.zeros((4, most, 8))
+
+    def take_more_care(self, _points):
+        self.correlation = 0.0
+
+
+@pytest.mark.parametrize(("correlation", "restarts"), [(0.92, False), (0.99, True)])
+def test_costly_chains_warm_up_again_only_if_they_could_not_reach_their_goal(correlation, restarts):
+    chains, goal = CostlyChains(correlation), Goal(4000, 40_000, 400, 1.01)
+    convergence = run_to_goal(chains, goal)[1]
+    assert goal.shortfall(convergence) <= 1 and (chains.correlation == 0) == restarts
+
+
+def test_slow_chains_first_glide_further_and_then_grow_trees():
+    scales, posterior = scales_of(MODELS["counts"])
+    chains = Chains(scales, posterior.optimum, Settings(2, 20, 0.8, 10, 0, 1))
+    chains.warm_up()
+    usual, durations = chains.duration, []
+    for _ in range(2):
+        chains.take_more_care(chains.advance(30)[0])
+        durations.append(chains.duration)
+    assert durations[0] > 2 * usual > 0 and durations[1] == 0
