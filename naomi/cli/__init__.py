@@ -39,6 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _SIGNAL_STATUS + (interrupt.args[0] if interrupt.args else signal.SIGINT)
 
 
+# CPython keeps frames in chunks, and maps and unmaps one whenever calls cross a chunk's end, as imports do thousands of
+# times. A frame of just over a power of two in size gets a chunk with as much room again.
+main.__code__ = main.__code__.replace(co_stacksize=2**15)
+
+
 def run() -> NoReturn:
     """The command as a process of its own. It ends without taking its thousand modules apart, one by one."""
     statuses: list[int] = []

@@ -21,6 +21,7 @@ _SELDOM_USED = {
     "psutil": ("Process",),
     "scipy.optimize": ("minimize_scalar",),
 }
+_LARGEST_REUSED_BYTES = 31_000_000
 
 
 @contextmanager
@@ -41,6 +42,9 @@ def starting_up(arguments: Namespace) -> Iterator[None]:
             # A fit holds BLAS to one thread. The others would only spin, on the core that prepares the case.
             stack.enter_context(_unless_set("OPENBLAS_NUM_THREADS", "1"))
         with _collector_paused(is_new):
+            if is_new:
+                # Once glibc has seen so large a block freed, it reuses smaller ones, and does not map each one anew.
+                importlib.import_module("numpy").empty(_LARGEST_REUSED_BYTES, "uint8")
             if arguments.command == "fit":
                 arguments.prepared = stack.enter_context(_preparing(arguments.case, is_new, arguments.jobs != 1))
             with_report = with_model and not getattr(arguments, "no_report", False)

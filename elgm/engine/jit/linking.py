@@ -127,5 +127,6 @@ def _hasty_target() -> llvm.TargetMachine:
 @cache
 def name_runtime_functions() -> None:
     """All that cached code needs of numba's start-up, which takes a third of a second."""
+    cpu_target.target_context.codegen()  # Making the context names numba's helpers.
     for name, address in _nrt_python.c_helpers.items():
         llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
