@@ -52,6 +52,21 @@ def numbers(_context: object, array: types.Array) -> tuple[Signature, Lowering]:
 
 
 @compiled_inline
+def numbers_at(_context: object, _address: object, _length: object) -> tuple[Signature, Lowering]:
+    """An array that lies at an address, for a kernel that reads many and would not have them copied into one."""
+    target = types.Array(types.float64, 1, "C")
+
+    def lower(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: Values) -> ir.Value:
+        from numba.np.arrayobj import populate_array
+
+        new, size = context.make_array(target)(context, builder), args[1].type(8)
+        populate_array(new, builder.inttoptr(args[0], new.data.type), [args[1]], [size], size, meminfo=None)
+        return new._getvalue()
+
+    return target(types.uintp, types.intp), lower
+
+
+@compiled_inline
 def prefetch(_context: object, array: types.Array, _index: object) -> tuple[Signature, Lowering]:
     """Start to bring an element into the cache. The index may lie beyond the array."""
 

@@ -14,6 +14,7 @@ from elgm.engine.evaluation.many import run_many
 from elgm.engine.evaluation.objective import Workspace
 from elgm.engine.hessian import running_sums
 from elgm.engine.tracing import matrix_rules, tape
+from elgm.inference.laplace import leaps
 from elgm.matrices import log_determinant, multivariate_normal_log_density, times
 from elgm.series import log_wright
 from tests.elgm.oracles import assert_close, check_derivatives, check_to_third_order, compiled
@@ -208,3 +209,27 @@ def test_a_long_running_sum_has_a_low_rank_term_that_is_all_but_exact(monkeypatc
         workspace.value(x * (1 + step), np.zeros(0))
         sides.append(workspace.solver.factorise(workspace.hessian()).log_determinant / 2)
     assert slope @ x == pytest.approx((sides[0] - sides[1]) / 2e-5, rel=1e-7)
+
+
+@pytest.mark.parametrize("is_downdated", [False, True])
+def test_the_walkers_kernel_takes_the_steps_that_plain_algebra_does(monkeypatch, is_downdated):
+    energy, x = frailty_energy(300, 100, 0)
+    monkeypatch.setattr(running_sums, "MOST_EXACT", 0 if is_downdated else 10**9)
+    workspace, rng, factors = compiled(energy, len(x)), np.random.default_rng(0), []
+    for centre in (x, x / 2):
+        workspace.value(centre, np.zeros(0))
+        factors.append(workspace.solver.factorise(workspace.hessian()))
+    roots, ends, step = leaps.gather_roots(factors), np.array([0, 1, 5]), rng.uniform(0.1, 0.3, 5)
+    assert bool(roots.axes.size) == is_downdated
+    motion, inputs = rng.standard_normal((leaps.N_LAYERS, 5, len(x))) / 3, np.empty((5, len(x)))
+    starts, notes = motion.copy(), np.array([step, np.cos(step), np.sin(step), step])
+    leaps.leap(workspace.objective.program, workspace.lend(5), roots, ends, motion, inputs, notes, 3)
+    for row, factor in enumerate(factors[:1] + 4 * factors[1:]):
+        z, momentum, slope, centre = starts[[leaps.Z, leaps.MOMENTUM, leaps.SLOPE, leaps.CENTRE], row]
+        for share in (0.5, 1, 1):
+            turned = np.exp(-1j * step[row]) * (z + 1j * (momentum - share * step[row] * (slope - z)))
+            z, momentum = turned.real, turned.imag
+            value = workspace.value(centre + factor.correlate(z[None])[0], np.zeros(0))
+            slope = factor.whiten(workspace.slope[None])[0]
+        assert_close(motion[[leaps.Z, leaps.MOMENTUM, leaps.SLOPE], row], np.array([z, momentum, slope]))
+        assert notes[3, row] == pytest.approx(value)

@@ -45,7 +45,7 @@ def run_many(program: Program, points: Floats, memory: Memory | None = None) -> 
 def gradients_many(program: Program, state: State, points: Floats, size: int) -> tuple[Floats, Floats]:
     """The one output at each row of inputs, and its gradient in the first `size` of them."""
     values, gradients = np.empty(len(points)), np.empty((len(points), size))
-    _gradients(program, state, for_kernel(points), values, gradients)
+    fill_gradients(program, state, for_kernel(points), values, gradients)
     return values, gradients
 
 
@@ -85,7 +85,7 @@ def _run(program: Program, state: State, points: Floats, results: Floats, out: F
 
 
 @lean_kernel
-def _gradients(program: Program, state: State, points: Floats, values: Floats, gradients: Floats) -> None:
+def fill_gradients(program: Program, state: State, points: Floats, values: Floats, gradients: Floats) -> None:
     width, adjoint = state.scratch.size // CHUNK, numbers(cells(state.adjoint))
     for start in range(0, len(points), width):
         _load(points, start, width, numbers(cells(state.value)))

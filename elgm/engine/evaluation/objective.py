@@ -11,7 +11,7 @@ from elgm.engine.blocks.base import Linearised
 from elgm.engine.evaluation.callbacks import Handle
 from elgm.engine.evaluation.descent import descend
 from elgm.engine.evaluation.many import Memory, gradients_many, run_many, suits_lanes, transposed_many
-from elgm.engine.evaluation.program import Program
+from elgm.engine.evaluation.program import Program, State
 from elgm.engine.evaluation.sweeps import both_sweeps, read_outputs
 from elgm.engine.functions import LINEAR
 from elgm.engine.hessian.derivatives import Derivatives
@@ -104,10 +104,14 @@ class Workspace:
 
         Without `parameters` the gradient is in the variables alone, which saves much where there is a determinant.
         """
-        is_wide, self._parameters = suits_lanes(self._program, len(points)), None
-        state = self._memory.state(self._program, True, 1) if is_wide else self._state
+        size = points.shape[1] if parameters else self._n_variables
+        return gradients_many(self._program, self.lend(len(points)), points, size)
+
+    def lend(self, n_points: int) -> State:
+        """A state for the gradients at so many points. The workspace is then at no point."""
+        self._parameters = None
         self._derivatives.forget()
-        return gradients_many(self._program, state, points, points.shape[1] if parameters else self._n_variables)
+        return self._memory.state(self._program, True, 1) if suits_lanes(self._program, n_points) else self._state
 
     @property
     def variables(self) -> Floats:

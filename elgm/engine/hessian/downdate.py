@@ -17,8 +17,9 @@ class DowndatedFactor(Factor):
         """`taken` and `turn` are the eigenvalues and eigenvectors of W W'."""
         super().__init__(sparse.analysis, sparse.values, sparse.log_determinant + float(np.log1p(-taken).sum()))
         self.sparse, self.least_share = sparse, 1 - float(taken.max())
-        self._root, self._turn, self._axes = np.sqrt(1 - taken), turn, turn.T @ whitened
-        self._extra = np.asfortranarray(sparse.correlate(self._axes / self._root[:, None]))
+        self._root, self._turn, self.axes = np.sqrt(1 - taken), turn, turn.T @ whitened
+        self.stretches = 1 / (self._root * (1 + self._root))
+        self._extra = np.asfortranarray(sparse.correlate(self.axes / self._root[:, None]))
 
     def solve(self, right: Floats) -> Floats:
         return self.sparse.solve(right) + (self._extra @ right) @ self._extra
@@ -40,7 +41,7 @@ class DowndatedFactor(Factor):
         return (self._turn / self._root) @ self._extra
 
     def _stretch(self, rows: Floats) -> Floats:
-        return rows + (rows @ self._axes.T / (self._root * (1 + self._root))) @ self._axes
+        return rows + (rows @ self.axes.T * self.stretches) @ self.axes
 
 
 class DowndatingSolver(Solver):

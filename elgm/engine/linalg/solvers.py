@@ -13,7 +13,7 @@ from elgm.engine.linalg.ordering import best_order
 from elgm.engine.linalg.symbolic import column_counts, lay_out, small_branches, work_size
 
 # Lanes read the factor once for every eight vectors. BLAS is faster for more than a few, if it lies beyond the caches.
-_WORTH_LANES, _FEW_VECTORS, _CACHED_ENTRIES = 3, 32, 500_000
+WORTH_LANES, _FEW_VECTORS, _CACHED_ENTRIES = 3, 32, 500_000
 # BLAS takes vectors in batches of at most this many, whose rows then stay in the cache.
 _LARGEST_BATCH = 128
 # CHOLMOD spends some ten microseconds on a panel of any size. So it does not get factors whose panels have fewer
@@ -125,7 +125,7 @@ class Factor:
             raise ValueError(f"Expected rows of length {analysis.size}, not an array of shape {rows.shape}.")
         result, batch = np.empty(rows.shape), min(len(rows), _LARGEST_BATCH)
         if len(rows) <= _FEW_VECTORS or analysis.factor_size <= _CACHED_ENTRIES:
-            memory = zeros(analysis.size + analysis.tallest, len(rows) >= _WORTH_LANES)
+            memory = zeros(analysis.size + analysis.tallest, len(rows) >= WORTH_LANES)
             x, work = memory[: analysis.size], memory[analysis.size :]
             triangular.divide_rows(analysis.pattern, self.values, rows, result, x, work, transposed)
             return result

@@ -7,6 +7,7 @@ import numpy as np
 
 from elgm.engine.arrays import Floats
 from elgm.engine.evaluation.objective import Workspace
+from elgm.engine.evaluation.program import State
 from elgm.engine.linalg.solvers import Factor
 from elgm.errors import FitError
 from elgm.inference.problem import Problem, name_direction
@@ -135,6 +136,11 @@ class Laplace:
         """The energy, and its gradient in the coordinates and perhaps theta, at each row of both."""
         self._assembled = None
         return self.workspace.gradients(np.hstack([coordinates, theta]), in_theta)
+
+    def lend(self, n_points: int) -> State:
+        """For a kernel that finds the gradients at so many points by itself."""
+        self._assembled = None
+        return self.workspace.lend(n_points)
 
     def _begin(self, start: Floats, theta: Floats, stage: str) -> float:
         """Move to `start` or, where the density has no derivative there (as for log(x) at 0), to a point nearby."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from elgm.engine.arrays import Bools, Floats, Ints
 from elgm.inference.laplace.approximation import Laplace, Point
+from elgm.inference.laplace.leaps import CENTRE, MOMENTUM, N_LAYERS, SLOPE, Z, gather_roots, leap
 from elgm.inference.problem import Problem
 
 _QUARTER_TURN = np.pi / 2
@@ -55,6 +56,7 @@ class Walkers:
         self.node = np.repeat(np.arange(len(points)), [len(z) for z in starts])
         self.everyone = np.arange(len(self.node))
         self.centres, self.theta = centres[self.node], np.array([point.theta for point in points])[self.node]
+        self._roots = gather_roots([point.factor for point in points])
         self.at = self.evaluate(np.vstack(starts), self.everyone)
         self._reach = np.ones(len(points))
         self._retreat_from_walls()
@@ -67,22 +69,12 @@ class Walkers:
         return np.vstack([point.factor.correlate(z[run]) for point, run in self._runs(rows)])
 
     def evaluate(self, z: Floats, rows: Ints) -> Places:
-        coordinates = self.centres[rows] + self.correlate(z, rows)
-        energy, gradient = self.laplace.gradients(coordinates, self.theta[rows], in_theta=False)
-        slope = np.vstack([point.factor.whiten(gradient[run]) for point, run in self._runs(rows)])
-        energy[~np.isfinite(energy + slope.sum(axis=1))] = np.inf
-        return Places(z, coordinates, energy, slope)
+        return self._leap(rows, z, z, np.zeros_like(z), np.zeros((len(rows), 1)), 1)[0]
 
     def propose(self, rows: Ints, momentum: Floats, duration: Floats, n_steps: int) -> tuple[Bools, Floats]:
         """One trajectory for each of these walkers, with Metropolis's test. Returns who moved, and with what chance."""
-        step, z, slope = duration / n_steps, self.at.z[rows], self.at.slope[rows]
-        cos, sin, before = np.cos(step), np.sin(step), self.at.energy[rows] + 0.5 * (momentum**2).sum(axis=1)
-        for number in range(n_steps):
-            momentum = momentum - (step if number else step / 2) * (slope - z)
-            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
-            there = self.evaluate(z, rows)
-            slope = there.slope
-        momentum = momentum - step / 2 * (slope - z)
+        before = self.at.energy[rows] + 0.5 * (momentum**2).sum(axis=1)
+        there, momentum = self._leap(rows, self.at.z[rows], self.at.slope[rows], momentum, duration / n_steps, n_steps)
         gain = before - there.energy - 0.5 * (momentum**2).sum(axis=1)
         chance = np.exp(np.minimum(np.nan_to_num(gain, nan=-np.inf), 0.0))
         moved = self.rng.random(len(rows)) < chance
@@ -120,8 +112,24 @@ class Walkers:
         """Given everyone's last chance of moving, shorten the trajectories at nodes that are stiffer than the rest."""
         self._reach *= np.clip(0.4 + np.bincount(self.node, chance) / np.bincount(self.node), 0.5, 1.0)
 
+    def _leap(
+        self, rows: Ints, z: Floats, slope: Floats, momentum: Floats, step: Floats, n_steps: int
+    ) -> tuple[Places, Floats]:
+        """Where these walkers end, and with what momentum."""
+        motion, inputs = np.empty((N_LAYERS, *z.shape)), np.hstack([z, self.theta[rows]])
+        motion[Z], motion[SLOPE], motion[MOMENTUM], motion[CENTRE] = z, slope, momentum, self.centres[rows]
+        notes = np.hstack([step, np.cos(step), np.sin(step), step]).T.copy()
+        program, state = self.laplace.problem.objective.program, self.laplace.lend(len(rows))
+        leap(program, state, self._roots, self._ends(rows), motion, inputs, notes, n_steps)
+        energy = np.where(np.isfinite(notes[3] + motion[SLOPE].sum(axis=1)), notes[3], np.inf)
+        there = Places(motion[Z], inputs[:, : z.shape[1]], energy, motion[SLOPE])
+        return there, motion[MOMENTUM] - step / 2 * (there.slope - there.z)
+
+    def _ends(self, rows: Ints) -> Ints:
+        return np.searchsorted(self.node[rows], np.arange(len(self.points) + 1))
+
     def _runs(self, rows: Ints) -> list[tuple[Point, slice]]:
-        ends = np.searchsorted(self.node[rows], np.arange(len(self.points) + 1)).tolist()
+        ends = self._ends(rows).tolist()
         return [(point, slice(a, b)) for point, a, b in zip(self.points, ends, ends[1:], strict=False) if b > a]
 
     def _retreat_from_walls(self) -> None:
