@@ -8,12 +8,15 @@ from scipy import special
 from elgm.engine.arrays import Floats
 from elgm.inference.importance.rounds import Importance, Rounds
 from elgm.inference.laplace.mixture import Mixture
+from elgm.inference.laplace.profiles import is_costly
 from elgm.inference.mending.bias import Bias, fit_bias
 from elgm.inference.mending.survey import Survey, take_survey
 
 _MOST_SURVEYS = 4
 # In sds: a bias that moves no mean further than the first is left alone, and one within the second needs no new survey.
 _SLIGHT, _SETTLED = 0.15, 0.4
+# A costly model's survey has so few nodes that it would not resolve a smaller move. The check still follows.
+_SETTLED_IF_COSTLY = 0.8
 # The weight that may lie beyond the surveyed nodes, where the bias is only guessed, as so many of those nodes.
 _NODES_BEYOND = 2.0
 
@@ -28,7 +31,7 @@ class Mending(NamedTuple):
 def mend(rounds: Rounds, nodes: Importance, n_nodes: int, max_nodes: int) -> Mending:
     """From nodes that are weighted by the Laplace density alone."""
     surveys: list[Survey] = []
-    bias = Bias()
+    bias, settled = Bias(), _SETTLED_IF_COSTLY if is_costly(rounds.runner.problem) else _SETTLED
     while True:
         theta, weight = nodes.nodes.theta, special.softmax(nodes.log_weight)
         mixture = Mixture(theta, nodes.nodes.mode, weight, rounds.correction, nodes.moments)
@@ -38,7 +41,7 @@ def mend(rounds: Rounds, nodes: Importance, n_nodes: int, max_nodes: int) -> Men
         new = special.softmax(nodes.log_weight + bias(theta) - old(theta))
         sd = np.maximum(np.sqrt(weight @ (theta - weight @ theta) ** 2), 1e-300)
         distance, moves = abs((new - weight) @ theta / sd).max(), new @ theta - rounds.laplace_mean()
-        is_settled = distance < _SETTLED and rounds.share_guessed(bias) * len(surveys[-1].theta) < _NODES_BEYOND
+        is_settled = distance < settled and rounds.share_guessed(bias) * len(surveys[-1].theta) < _NODES_BEYOND
         if is_settled and len(surveys) == 1 and distance < _SLIGHT:
             return Mending(Bias(), 0 * sd, 0 * sd, True)
         if is_settled or len(surveys) == _MOST_SURVEYS:
