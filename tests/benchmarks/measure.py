@@ -37,6 +37,13 @@ def compile_bytecode():
         compileall.compile_dir(Path(__file__).parents[2] / package, quiet=1)
 
 
+def memory_of(processes):
+    """A forked process shares most of its pages. Linux can count them once, which is slow to ask for."""
+    if len(processes) > 1 and sys.platform == "linux":
+        return sum(process.memory_full_info().pss for process in processes)
+    return sum(process.memory_info().rss for process in processes)
+
+
 def run_command(*arguments):
     """Run `naomi` in a new process. Returns its wall seconds and the peak GiB of it and its workers together."""
     compile_bytecode()
@@ -49,7 +56,7 @@ def run_command(*arguments):
         with suppress(psutil.NoSuchProcess):
             if tick % 20 == 0:  # Listing them takes long enough to slow the command.
                 workers = process.children(recursive=True)
-            peak = max(peak, sum(member.memory_info().rss for member in [process, *workers] if member.is_running()))
+            peak = max(peak, memory_of([member for member in [process, *workers] if member.is_running()]))
         time.sleep(0.05)
     if process.returncode:
         raise RuntimeError(f"{' '.join(command)} exited with {process.returncode}")

@@ -12,7 +12,7 @@ from elgm.inference.laplace.profiles import is_costly
 from elgm.inference.mending.bias import Bias, fit_bias
 from elgm.inference.mending.survey import Survey, take_survey
 
-_MOST_SURVEYS = 4
+_MOST_SURVEYS = 5
 # In sds: a bias that moves no mean further than the first is left alone, and one within the second needs no new survey.
 _SLIGHT, _SETTLED = 0.15, 0.4
 # A costly model's survey has so few nodes that it would not resolve a smaller move. The check still follows.
