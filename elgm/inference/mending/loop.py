@@ -31,6 +31,7 @@ class Mending(NamedTuple):
 def mend(rounds: Rounds, nodes: Importance, n_nodes: int, max_nodes: int) -> Mending:
     """From nodes that are weighted by the Laplace density alone."""
     surveys: list[Survey] = []
+    stays = 0
     bias, settled = Bias(), _SETTLED_IF_COSTLY if is_costly(rounds.runner.problem) else _SETTLED
     while True:
         theta, weight = nodes.nodes.theta, special.softmax(nodes.log_weight)
@@ -41,7 +42,10 @@ def mend(rounds: Rounds, nodes: Importance, n_nodes: int, max_nodes: int) -> Men
         new = special.softmax(nodes.log_weight + bias(theta) - old(theta))
         sd = np.maximum(np.sqrt(weight @ (theta - weight @ theta) ** 2), 1e-300)
         distance, moves = abs((new - weight) @ theta / sd).max(), new @ theta - rounds.laplace_mean()
-        is_settled = distance < settled and rounds.share_guessed(bias) * len(surveys[-1].theta) < _NODES_BEYOND
+        # The profiles leave out how biases combine. So nodes that have twice been aimed anew, and stayed, overrule them.
+        stays = stays + 1 if distance < settled and old else 0
+        is_covered = stays >= 2 or rounds.share_guessed(bias) * len(surveys[-1].theta) < _NODES_BEYOND
+        is_settled = distance < settled and is_covered
         if is_settled and len(surveys) == 1 and distance < _SLIGHT:
             return Mending(Bias(), 0 * sd, 0 * sd, True)
         if is_settled or len(surveys) == _MOST_SURVEYS:
