@@ -42,7 +42,7 @@ def mend(rounds: Rounds, nodes: Importance, n_nodes: int, max_nodes: int) -> Men
         new = special.softmax(nodes.log_weight + bias(theta) - old(theta))
         sd = np.maximum(np.sqrt(weight @ (theta - weight @ theta) ** 2), 1e-300)
         distance, moves = abs((new - weight) @ theta / sd).max(), new @ theta - rounds.laplace_mean()
-        # The profiles leave out how biases combine. So nodes that have twice been aimed anew, and stayed, overrule them.
+        # The profiles leave out how biases combine, so nodes that are twice aimed anew, and stay, overrule them.
         stays = stays + 1 if distance < settled and old else 0
         is_covered = stays >= 2 or rounds.share_guessed(bias) * len(surveys[-1].theta) < _NODES_BEYOND
         is_settled = distance < settled and is_covered
