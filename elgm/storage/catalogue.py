@@ -33,12 +33,16 @@ def estimators() -> dict[str, type[BaseEstimator]]:
 
 def is_block(kind: type) -> bool:
     """Whether it is one of `blocks`, without importing the others."""
-    return kind.__module__.startswith(_BLOCKS) and kind is _classes(kind.__module__).get(kind.__name__)
+    return _is_among(kind, *_BLOCKS)
 
 
 def is_estimator(kind: type) -> bool:
     """Likewise, for `estimators`."""
-    return kind.__module__.startswith("elgm.estimators.") and kind is _classes(kind.__module__).get(kind.__name__)
+    return _is_among(kind, "elgm.estimators.")
+
+
+def _is_among(kind: type, *prefixes: str) -> bool:
+    return kind.__module__.startswith(prefixes) and kind is _classes(kind.__module__).get(kind.__name__)
 
 
 @cache

@@ -19,15 +19,14 @@ def elimination_order(size: int, pairs: list[Pair]) -> list[int] | None:
     for j, k in pairs:
         neighbours[j].add(k)
         neighbours[k].add(j)
-    order, degree = [], {j: len(own) for j, own in neighbours.items()}
-    while degree:
-        j = min(degree, key=degree.__getitem__)
-        left, _ = neighbours[j], degree.pop(j)
+    order = []
+    while neighbours:
+        j = min(neighbours, key=lambda node: len(neighbours[node]))
+        left = neighbours.pop(j)
         if len(left) > 2:
             return None
         for k in left:
             neighbours[k] = (neighbours[k] | left) - {j, k}
-            degree[k] = len(neighbours[k])
         order.append(j)
     return order
 

@@ -66,7 +66,8 @@ class Walkers:
 
     def correlate(self, z: Floats, rows: Ints) -> Floats:
         """Each of these walkers' moves in the coordinates, for its move in z."""
-        return np.vstack([point.factor.correlate(z[run]) for point, run in self._runs(rows)])
+        by_node = zip(self.points, np.split(z, self._ends(rows)[1:-1]), strict=True)
+        return np.vstack([point.factor.correlate(own) for point, own in by_node if len(own)])
 
     def evaluate(self, z: Floats, rows: Ints) -> Places:
         return self._leap(rows, z, z, np.zeros_like(z), np.zeros((len(rows), 1)), 1)[0]
@@ -127,10 +128,6 @@ class Walkers:
 
     def _ends(self, rows: Ints) -> Ints:
         return np.searchsorted(self.node[rows], np.arange(len(self.points) + 1))
-
-    def _runs(self, rows: Ints) -> list[tuple[Point, slice]]:
-        ends = self._ends(rows).tolist()
-        return [(point, slice(a, b)) for point, a, b in zip(self.points, ends, ends[1:], strict=False) if b > a]
 
     def _retreat_from_walls(self) -> None:
         """No step leads back from where the energy is far beyond any typical one, so start nearer the mode."""
