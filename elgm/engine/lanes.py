@@ -1,7 +1,8 @@
 """Several points side by side, in the processor's vector registers.
 
-An array for one point has one axis, and an array for `WIDTH` points has a second. A kernel that reads its arrays
-through `cells` is written once, as if for numbers, and is compiled for either kind when that is first used.
+An array for one point has one axis, an array for `WIDTH` points has a second, and one for `NARROW` points has two
+more. A kernel that reads its arrays through `cells` is written once, as if for numbers, and is compiled for each kind
+when that is first used.
 """
 
 from __future__ import annotations
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
     from numba.core.base import BaseContext
     from numba.core.typing import Signature
 
-WIDTH = 8
+WIDTH, NARROW = 8, 4
+# The compiler sees only how many axes an array has.
+_CELL_SHAPES = {1: (), WIDTH: (WIDTH,), NARROW: (2, NARROW // 2)}
 _CACHE_LINE = 64
 
 
@@ -42,7 +45,8 @@ def cells(_context: object, array: types.Array) -> tuple[Signature, Lowering]:
     """An array whose elements are numbers, for one point, or whole rows, for several."""
     if array.ndim == 1:
         return _view(array, array, 8)
-    return _view(array, types.Array(vectors.Vector(WIDTH), 1, "C", aligned=False), 8 * WIDTH)
+    width = WIDTH if array.ndim == 2 else NARROW
+    return _view(array, types.Array(vectors.Vector(width), 1, "C", aligned=False), 8 * width)
 
 
 @compiled_inline
@@ -81,10 +85,10 @@ def prefetch(_context: object, array: types.Array, _index: object) -> tuple[Sign
     return types.void(array, types.intp), lower
 
 
-def zeros(size: int, lanes: bool) -> Floats:
-    """An array for one point or for several, whose cells do not straddle cache lines."""
-    if not lanes:
+def zeros(size: int, width: int) -> Floats:
+    """An array for `width` points, whose cells do not straddle cache lines."""
+    if width == 1:
         return np.zeros(size)
-    memory = np.zeros(size * WIDTH + _CACHE_LINE // 8)
+    memory = np.zeros(size * width + _CACHE_LINE // 8)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE // 8
-    return memory[start : start + size * WIDTH].reshape(size, WIDTH)
+    return memory[start : start + size * width].reshape(size, *_CELL_SHAPES[width])

@@ -231,8 +231,8 @@ def test_every_preconditioner_samples_the_same_posterior(design, monkeypatch):
 
 @pytest.mark.parametrize(("n_jobs", "is_parallel"), [(None, True), (1, False)])
 def test_chains_obey_the_configured_workers_unless_told_otherwise(n_jobs, is_parallel, monkeypatch):
-    threads, run_chain = set(), chains.run_chain
-    monkeypatch.setattr(chains, "run_chain", lambda *task: threads.add(threading.get_ident()) or run_chain(*task))
+    threads, run_chains = set(), chains.run_chains
+    monkeypatch.setattr(chains, "run_chains", lambda *task: threads.add(threading.get_ident()) or run_chains(*task))
     with joblib.parallel_config(n_jobs=2):
         NUTS(GROUPED, n_jobs=n_jobs, random_state=0).fit(X, Y)
     assert threads and (threading.get_ident() not in threads) == is_parallel

@@ -51,7 +51,7 @@ def scales_of(model, data=X, y=Y):
 def warm_sampler(name, design):
     scales, posterior = scales_of(MODELS[name])
     with mock.patch.object(choice, "DESIGNS", [design]), mock.patch.object(elimination, "LARGE", 10):
-        chains = Chains(scales, posterior.optimum, Settings(2, 40, 0.8, 5, 0, None))
+        chains = Chains(scales, posterior.optimum, Settings(3, 40, 0.8, 5, 0, None))
         chains.warm_up()
     target = chains.geometry.target
     assert target.warp.left.max() > 1
@@ -62,10 +62,10 @@ def warm_sampler(name, design):
     return geometry, posterior.binding.parameters.names("unconstrained")
 
 
-def differences(target, position):
+def differences(geometry, position):
     """Central differences of the energy and of the point."""
     steps = 1e-5 * np.eye(len(position))
-    above, below = (evaluate_rows(target, position + sign * steps) for sign in (1, -1))
+    above, below = (geometry.evaluate(position + sign * steps) for sign in (1, -1))
     return (above[0] - below[0]) / 2e-5, (above[2] - below[2]) / 2e-5
 
 
@@ -75,8 +75,8 @@ def differences(target, position):
 def test_the_energy_is_the_model_density_with_the_jacobian_and_has_its_gradient(case, seed):
     geometry, names = warm_sampler(*case)
     positions = 0.5 * np.random.default_rng(seed).standard_normal((2, len(names)))
-    energies, gradients, points = evaluate_rows(geometry.target, positions)
-    slopes, jacobians = zip(*(differences(geometry.target, position) for position in positions), strict=True)
+    energies, gradients, points = geometry.evaluate(positions)
+    slopes, jacobians = zip(*(differences(geometry, position) for position in positions), strict=True)
     log_density = MODELS[case[0]].log_density(X, Y, pd.DataFrame(points, columns=names))
     assert np.diff(energies) == pytest.approx(-np.diff(log_density + np.linalg.slogdet(jacobians)[1]), abs=1e-4)
     np.testing.assert_allclose(gradients, slopes, rtol=1e-4, atol=1e-4)
@@ -86,7 +86,7 @@ def test_the_energy_is_the_model_density_with_the_jacobian_and_has_its_gradient(
 def test_points_map_back_to_their_positions(case):
     geometry, names = warm_sampler(*case)
     positions = np.random.default_rng(0).standard_normal((3, len(names)))
-    np.testing.assert_allclose(geometry.positions(evaluate_rows(geometry.target, positions)[2]), positions, atol=1e-6)
+    np.testing.assert_allclose(geometry.positions(geometry.evaluate(positions)[2]), positions, atol=1e-6)
 
 
 PLACES = pd.DataFrame(np.random.default_rng(1).uniform(size=(70, 2)), columns=["x", "y"]).assign(
@@ -130,9 +130,10 @@ def test_the_factorisation_and_its_derivative_match_dense_algebra(seed, size, de
     matrix, order = root @ root.T + np.eye(size), rng.permutation(size)
     layout = Layout.of(sparse.csr_array(matrix), order)
     values = layout.flatten(Quadratic(sparse.csr_array(matrix), np.zeros(size)))
-    assert factorise(layout.triangle, values) == pytest.approx(np.linalg.slogdet(matrix)[1])
+    factorise(layout.triangle, values)
     # The gradient of the log determinant is the inverse.
     diagonal, slopes = layout.triangle.pointer[:-1], np.zeros(len(values))
+    assert np.log(values[diagonal]).sum() == pytest.approx(np.linalg.slogdet(matrix)[1])
     slopes[diagonal] = 1 / values[diagonal]
     factorise_backward(layout.triangle, values, slopes)
     expected = (np.linalg.inv(matrix) * (2 - np.eye(size)))[np.ix_(order, order)]
@@ -182,8 +183,8 @@ def test_many_gradients_pass_through_the_shear_as_one_does(case):
     plain = sheared._replace(
         shear=shear._replace(centre=0 * shear.centre, slope=0 * shear.slope, spread=0 * shear.spread)
     )
-    _, expected, points = evaluate_rows(sheared, positions)
-    gradients = evaluate_rows(plain, geometry.noise(points))[1]
+    _, expected, points = evaluate_rows(sheared, positions, 1)
+    gradients = evaluate_rows(plain, geometry.noise(points), geometry.width)[1]
     np.testing.assert_allclose(shear_gradients(shear, positions, gradients), expected, rtol=1e-4, atol=1e-4)
 
 

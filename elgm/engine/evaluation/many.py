@@ -17,18 +17,22 @@ def suits_lanes(program: Program, n_points: int) -> bool:
     return n_points >= _WORTH_LANES and not program.calls_python
 
 
+def _width(program: Program, n_points: int) -> int:
+    return WIDTH if suits_lanes(program, n_points) else 1
+
+
 class Memory:
     """States for one thread, which programs of one size share, as a new state costs more than a sweep."""
 
     def __init__(self) -> None:
-        self._states: dict[tuple[int, int, bool, int], State] = {}
+        self._states: dict[tuple[int, int, int, int], State] = {}
 
-    def state(self, program: Program, lanes: bool, order: int) -> State:
+    def state(self, program: Program, width: int, order: int) -> State:
         if program.calls_python:
-            return new_state(program, lanes, order)
-        key = len(program.power), len(program.source), lanes, order
+            return new_state(program, width, order)
+        key = len(program.power), len(program.source), width, order
         if key not in self._states:
-            self._states[key] = new_state(program, lanes, order)
+            self._states[key] = new_state(program, width, order)
         state = self._states[key]
         state.value[: program.first_moving_node] = 0.0  # A linear program reads these as they are.
         return state
@@ -36,9 +40,9 @@ class Memory:
 
 def run_many(program: Program, points: Floats, memory: Memory | None = None) -> Floats:
     """The outputs at each row of inputs. Each output's values are side by side in memory."""
-    lanes, size = suits_lanes(program, len(points)), len(program.output_constant)
+    width, size = _width(program, len(points)), len(program.output_constant)
     out = np.empty((size, len(points)))
-    _run(program, (memory or Memory()).state(program, lanes, 0), for_kernel(points), zeros(size, lanes), out)
+    _run(program, (memory or Memory()).state(program, width, 0), for_kernel(points), zeros(size, width), out)
     return out.T
 
 
@@ -51,9 +55,8 @@ def gradients_many(program: Program, state: State, points: Floats, size: int) ->
 
 def transposed_many(program: Program, seeds: Floats, size: int, memory: Memory) -> Floats:
     """For a linear program, the gradient in the first `size` inputs of the outputs times each row of seeds."""
-    lanes = suits_lanes(program, len(seeds))
-    state, width = memory.state(program, lanes, 1), WIDTH if lanes else 1
-    own, result = zeros(seeds.shape[1], lanes), np.empty((len(seeds), size))
+    width = _width(program, len(seeds))
+    state, own, result = memory.state(program, width, 1), zeros(seeds.shape[1], width), np.empty((len(seeds), size))
     for start in range(0, len(seeds), width):
         rows = seeds[start : start + width]
         own.reshape(-1, width)[:, : len(rows)] = rows.T

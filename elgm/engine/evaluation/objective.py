@@ -17,7 +17,7 @@ from elgm.engine.functions import LINEAR
 from elgm.engine.hessian.derivatives import Derivatives
 from elgm.engine.hessian.downdate import DowndatedFactor, DowndatingSolver
 from elgm.engine.hessian.plan import Plan, plan_hessian
-from elgm.engine.lanes import zeros
+from elgm.engine.lanes import WIDTH, zeros
 from elgm.engine.linalg.solvers import Analysis, Factor
 
 # In places of the work array. Below, Python takes the time, and above, the lanes outgrow the processor's caches.
@@ -65,12 +65,12 @@ class Objective:
 class Workspace:
     """One thread's memory for an objective. `value` moves it to a point, for which the other methods answer.
 
-    With `lanes`, `move` takes it to several points, and every vector has a column for each.
+    With a `width`, `move` takes it to several points, and every vector has a column for each.
     """
 
-    def __init__(self, objective: Objective, lanes: bool = False) -> None:
-        self.objective, self._has_lanes = objective, lanes
-        self._derivatives = Derivatives(objective.program, objective.plan, lanes)
+    def __init__(self, objective: Objective, width: int = 1) -> None:
+        self.objective, self._width = objective, width
+        self._derivatives = Derivatives(objective.program, objective.plan, width)
         self._program, self._state = objective.program, self._derivatives.state
         self._n_variables = self._n_inputs = objective.n_variables
         self._memory = Memory()
@@ -84,7 +84,7 @@ class Workspace:
     @cached_property
     def lanes(self) -> "Workspace | None":
         """A workspace for several points, if their Hessians are faster together."""
-        return Workspace(self.objective, lanes=True) if self.objective.suits_lanes else None
+        return Workspace(self.objective, WIDTH) if self.objective.suits_lanes else None
 
     def value(self, variables: Floats, parameters: Floats) -> float:
         return float(self.move(variables, parameters))
@@ -111,7 +111,7 @@ class Workspace:
         """A state for the gradients at so many points. The workspace is then at no point."""
         self._parameters = None
         self._derivatives.forget()
-        return self._memory.state(self._program, True, 1) if suits_lanes(self._program, n_points) else self._state
+        return self._memory.state(self._program, WIDTH, 1) if suits_lanes(self._program, n_points) else self._state
 
     @property
     def variables(self) -> Floats:
@@ -141,7 +141,7 @@ class Workspace:
 
     def read(self, outputs: Program) -> Floats:
         """The outputs of another program on the same nodes."""
-        values = zeros(len(outputs.output_constant), self._has_lanes)
+        values = zeros(len(outputs.output_constant), self._width)
         read_outputs(outputs, self._state, values)
         return values
 
@@ -216,7 +216,7 @@ class Workspace:
 
         Call it straight after `half_log_determinant_slope`, whose sweep leaves that for every node.
         """
-        values = zeros(len(outputs.output_constant), self._has_lanes)
+        values = zeros(len(outputs.output_constant), self._width)
         read_outputs(outputs._replace(output_constant=np.zeros(len(values))), self._derivatives.swept, values)
         return values
 

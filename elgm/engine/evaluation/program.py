@@ -151,11 +151,11 @@ def join_outputs(first: Program, second: Program) -> Program:
     )
 
 
-def new_state(program: Program, lanes: bool = False, order: int = 1) -> State:
+def new_state(program: Program, width: int = 1, order: int = 1) -> State:
     """Working memory for one thread, with room for derivatives up to this order, which is 0, 1 or 3."""
     size = len(program.power)
-    value, adjoint = zeros(size, lanes), zeros(size * (order > 0), lanes)
-    partial = zeros(len(program.scale) if order else 2 * CHUNK, lanes)
-    second, third = zeros(size * (order > 1), lanes), zeros(size * (order > 1), lanes)
+    value, adjoint = zeros(size, width), zeros(size * (order > 0), width)
+    partial = zeros(len(program.scale) if order else 2 * CHUNK, width)
+    second, third = zeros(size * (order > 1), width), zeros(size * (order > 1), width)
     caller = Caller([placed._replace(block=placed.block.fresh()) for placed in program.blocks], value, adjoint)
-    return State(value, adjoint, partial, second, third, zeros(CHUNK, lanes), Handle(caller))
+    return State(value, adjoint, partial, second, third, zeros(CHUNK, width), Handle(caller))

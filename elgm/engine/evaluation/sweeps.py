@@ -148,13 +148,6 @@ def both_sweeps(program: Program, state: State, first_step: int, whole: bool) ->
     read_outputs(program, state, state.scratch[:1])
 
 
-@lean_kernel
-def value_and_gradient(program: Program, state: State) -> float:
-    """The one output. Its gradient in all the inputs is left at the start of `state.adjoint`."""
-    both_sweeps(program, state, 0, True)
-    return float(state.scratch[0])
-
-
 @strict_kernel
 def sweep_tangents(program: Program, state: State) -> None:
     """Add to each moving node's entry of `state.value` its Jacobian times those of its sources."""

@@ -23,12 +23,12 @@ class Derivatives:
     Arrays have a row for each variable or entry, and with lanes a column for each point.
     """
 
-    def __init__(self, program: Program, plan: Plan, lanes: bool = False) -> None:
-        self._program, self._plan, self._lanes = program, plan, lanes
-        self._work, self._seeds = zeros(plan.places.computed.stop, lanes), zeros(plan.places.computed.stop, lanes)
-        self._column = zeros(len(plan.assembly.pointer) - 1, lanes)
-        self.state = new_state(program, lanes, order=3)._replace(partial=self._work[plan.places.partials])
-        self.swept = self.state.sharing(zeros(len(program.power), lanes), zeros(len(program.power), lanes))
+    def __init__(self, program: Program, plan: Plan, width: int = 1) -> None:
+        self._program, self._plan, self._width = program, plan, width
+        self._work, self._seeds = zeros(plan.places.computed.stop, width), zeros(plan.places.computed.stop, width)
+        self._column = zeros(len(plan.assembly.pointer) - 1, width)
+        self.state = new_state(program, width, order=3)._replace(partial=self._work[plan.places.partials])
+        self.swept = self.state.sharing(zeros(len(program.power), width), zeros(len(program.power), width))
         self._blocks = self.state.blocks
         self._removals: list[Removal] = []
         self._products = [slice(start, stop) for code, start, stop in program.steps.tolist() if code == PRODUCT]
@@ -60,7 +60,7 @@ class Derivatives:
             work[gradient] = term.gradient
             work[entries] = term.hessian(state.adjoint[placed.outputs.start], convex)
         work[plan.places.computed], self._column[:] = 0.0, 0.0
-        values, self._removals = zeros(len(plan.assembly.row), self._lanes), []
+        values, self._removals = zeros(len(plan.assembly.row), self._width), []
         assemble(plan.assembly, work, self._column, values)
         if len(plan.direct_slots):
             values += np.bincount(plan.direct_places, work[plan.direct_slots], len(values))
@@ -109,7 +109,7 @@ class Derivatives:
 
     def add_objective(self) -> None:
         so_far = self.swept.adjoint.copy()
-        seed(self._program, self.swept, zeros(1, self._lanes) + 1.0)
+        seed(self._program, self.swept, zeros(1, self._width) + 1.0)
         self.swept.adjoint[:] += so_far
 
     def gradient(self, size: int, whole: bool) -> Floats:

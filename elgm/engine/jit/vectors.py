@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typeconv import Conversion
 from numba.core.typing import Signature
@@ -27,8 +28,11 @@ class _Model(models.PrimitiveModel):
 
 
 @lower_cast(types.Float, Vector)
-def _broadcast(context: BaseContext, builder: ir.IRBuilder, _from: object, kind: Vector, value: ir.Value) -> ir.Value:
-    first = builder.insert_element(context.get_value_type(kind)(ir.Undefined), value, ir.IntType(32)(0))
+def _broadcast(
+    context: BaseContext, builder: ir.IRBuilder, source: types.Float, kind: Vector, value: ir.Value
+) -> ir.Value:
+    number = context.cast(builder, value, source, types.float64)
+    first = builder.insert_element(context.get_value_type(kind)(ir.Undefined), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), kind.width)([0] * kind.width))
 
 
@@ -44,3 +48,17 @@ def _define(function: Callable[..., object], instruction: str) -> None:
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define(getattr(operator, _name), _instruction)
     _define(getattr(operator, f"i{_name}"), _instruction)
+
+
+@type_callable(abs)
+def _type_magnitude(_context: object) -> Callable[[types.Type], types.Type | None]:
+    return lambda value: value if isinstance(value, Vector) else None
+
+
+@lower_builtin(abs, Vector)
+def _magnitude(_context: BaseContext, builder: ir.IRBuilder, _sig: Signature, args: list[ir.Value]) -> ir.Value:
+    kind = args[0].type
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind]), f"llvm.fabs.v{kind.count}f64"
+    )
+    return builder.call(function, args)

@@ -9,12 +9,13 @@ from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from elgm.engine.arrays import Floats
+from elgm.engine.evaluation.many import suits_lanes
+from elgm.engine.lanes import NARROW
 from elgm.errors import FitError
 from elgm.inference.laplace.optimum import Optimum
-from elgm.inference.mcmc.density import evaluate_rows
 from elgm.inference.mcmc.geometry import geometry_at_mode, geometry_from_draws
 from elgm.inference.mcmc.phases import Pace
-from elgm.inference.mcmc.transitions import N_STEPS, STEP_SIZE, Stretch, run_chain
+from elgm.inference.mcmc.transitions import N_STEPS, STEP_SIZE, Stretch, run_chains
 from elgm.inference.mcmc.transport.quadratic import Scales
 from elgm.inference.parallel.runner import progress_bar
 
@@ -53,7 +54,7 @@ class Settings:
 
 
 class Chains:
-    """Each stretch of each chain has its own random numbers, so no result depends on the number of workers."""
+    """Groups of chains and their random numbers are fixed, so no result depends on the number of workers."""
 
     def __init__(self, scales: Scales, optimum: Optimum, settings: Settings) -> None:
         self.scales, self.settings = scales, settings
@@ -61,14 +62,17 @@ class Chains:
         self._accept, self._steps_per_draw = settings.target_accept, 2.0**_FIRST_DEPTH
         self.duration = _DURATION * (scales.problem.n_latent >= _FEWEST_TO_GLIDE)
         rng = np.random.default_rng([settings.seed, 3])
-        self.geometry = geometry_at_mode(scales, optimum, rng)
+        has_lanes = all(
+            suits_lanes(own, settings.n_chains) for own in (scales.problem.objective.program, scales.weights)
+        )
+        self.geometry = geometry_at_mode(scales, optimum, NARROW if has_lanes else 1, rng)
         self.step = 0.5 * len(self.geometry.target.metric.scale) ** -0.25
         self._positions, self._points = self._scatter(rng)
 
     @property
     def seconds_per_draw(self) -> float:
         """Counted and not timed, so that it is the same in every run."""
-        return self._steps_per_draw * self.geometry.fitted.seconds
+        return self._steps_per_draw * self.geometry.fitted.seconds / self.geometry.width**0.5
 
     def warm_up(self) -> None:
         lengths = [max(round(share * self.settings.n_warmup), 2) for share in _WINDOWS]
@@ -101,28 +105,29 @@ class Chains:
 
     def advance(self, most: int) -> tuple[Floats, Floats]:
         """The next stretch of points, and their statistics, each as (chains, draws, columns)."""
-        steps = [self.step] * self.settings.n_chains
-        return _stack(self._run(most, steps, Pace(self.duration, self._least_depth, self.settings.max_depth, 0.0, 0)))
+        steps = np.full(self.settings.n_chains, self.step)
+        return self._run(most, steps, Pace(self.duration, self._least_depth, self.settings.max_depth, 0.0, 0))[:2]
 
     def _tune(self, length: int, max_depth: int, bar: tqdm) -> Floats:
         """Points from chains that each adapt their own step size. They then share the mean."""
-        steps, parts, done = [self.step] * self.settings.n_chains, [], 0
+        steps, parts, done = np.full(self.settings.n_chains, self.step), [], 0
         while done < length:
-            stretches = self._run(length - done, steps, Pace(self.duration, 0, max_depth, self._accept, done))
-            steps, done = [stretch.step for stretch in stretches], done + len(stretches[0].points)
-            parts.append(_stack(stretches))
-            bar.update(len(stretches[0].points))
+            points, records, _, steps = self._run(
+                length - done, steps, Pace(self.duration, 0, max_depth, self._accept, done)
+            )
+            parts.append((points, records))
+            done += points.shape[1]
+            bar.update(points.shape[1])
         points, records = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
         self.step = float(np.exp(np.log(records[:, length // 3 :, STEP_SIZE]).mean()))
         return points
 
     def _scatter(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A start for each chain, from the Laplace approximation, but nearer the mode if that is far too wide."""
-        target = self.geometry.target
-        positions = rng.standard_normal((self.settings.n_chains, len(target.metric.scale)))
-        ceiling = evaluate_rows(target, 0 * positions[:1])[0] + 20 + 2 * positions.shape[1]
+        positions = rng.standard_normal((self.settings.n_chains, len(self.geometry.target.metric.scale)))
+        ceiling = self.geometry.evaluate(0 * positions[:1])[0] + 20 + 2 * positions.shape[1]
         for _ in range(60):
-            energies, _gradients, points = evaluate_rows(target, positions)
+            energies, _gradients, points = self.geometry.evaluate(positions)
             if (usable := energies < ceiling).all():
                 return positions, points
             positions[~usable] *= 0.7
@@ -132,36 +137,35 @@ class Chains:
         geometry, n_gradients = geometry_from_draws(self.scales, self.geometry, points.reshape(-1, points.shape[-1]))
         self.n_gradients += n_gradients
         positions = geometry.positions(self._points)
-        if np.isfinite(evaluate_rows(geometry.target, positions)[0]).all():
+        if np.isfinite(geometry.evaluate(positions)[0]).all():
             self.geometry, self._positions = geometry, positions
 
-    def _run(self, most: int, steps: list[float], pace: Pace) -> list[Stretch]:
+    def _run(self, most: int, steps: Floats, pace: Pace) -> Stretch:
         self._stretches += 1
-        fitting = min(_STRETCH_SECONDS / self.seconds_per_draw, _MOST_VALUES_IN_A_STRETCH / self._points.shape[1])
+        target, _, width = self.geometry
+        groups = [slice(start, start + width) for start in range(0, len(steps), width)]
+        fitting = min(
+            _STRETCH_SECONDS / (width * self.seconds_per_draw), _MOST_VALUES_IN_A_STRETCH / self._points.shape[1]
+        )
         length = -(-most // -(-most // int(np.clip(fitting, 4, _LONGEST_STRETCH))))
-        seeds = np.random.SeedSequence([self.settings.seed, 4, self._stretches]).spawn(len(steps))
+        seeds = np.random.SeedSequence([self.settings.seed, 4, self._stretches]).spawn(len(groups))
         # Bound arguments are hidden from Dask, which would scatter them to one worker and lose them if it died.
         tasks = [
-            partial(run_chain, self.geometry.target, position, step, pace, length, seed)
-            for position, step, seed in zip(self._positions, steps, seeds, strict=True)
+            partial(run_chains, target, width, self._positions[group], steps[group], pace, length, seed)
+            for group, seed in zip(groups, seeds, strict=True)
         ]
         # A preference for threads would make joblib forget the configured number of workers.
         n_jobs = get_active_backend()[1] if self.settings.n_jobs is None else self.settings.n_jobs
         # Memory-mapped arrays would be read-only, and numba would compile every kernel again for them.
         pool = joblib.Parallel(n_jobs=n_jobs, prefer="threads", max_nbytes=None, batch_size=1)
-        stretches: list[Stretch] = pool(joblib.delayed(task)() for task in tasks)
-        self._positions = np.array([stretch.position for stretch in stretches])
-        self._points = np.array([stretch.points[-1] for stretch in stretches])
-        n_steps = sum(int(stretch.records[:, N_STEPS].sum()) for stretch in stretches)
+        stretch = Stretch(*map(np.concatenate, zip(*pool(joblib.delayed(task)() for task in tasks), strict=True)))
+        self._positions, self._points = stretch.positions, stretch.points[:, -1].copy()
+        n_steps = int(stretch.records[..., N_STEPS].sum())
         self.n_gradients, self._steps_per_draw = self.n_gradients + n_steps, n_steps / (length * len(steps))
-        return stretches
+        return stretch
 
 
 def _is_slow(theta: Floats) -> bool:
     """For an array of (chains, draws, hyperparameters)."""
     moves = (np.diff(theta, axis=1) ** 2).mean(axis=(0, 1)) / (2 * theta.var(axis=(0, 1)) + 1e-300)
     return bool(moves.size and 1 - moves.mean() > _SLOW)
-
-
-def _stack(stretches: list[Stretch]) -> tuple[Floats, Floats]:
-    return np.array([stretch.points for stretch in stretches]), np.array([stretch.records for stretch in stretches])

@@ -21,6 +21,11 @@ _WIDEST_SD = 2.0
 class Geometry(NamedTuple):
     target: Target
     fitted: Fitted
+    width: int  # How many positions are evaluated at once.
+
+    def evaluate(self, positions: Floats) -> tuple[Floats, Floats, Floats]:
+        """The energy, the gradient and the point at each."""
+        return evaluate_rows(self.target, positions, self.width)
 
     def noise(self, points: Floats) -> Floats:
         size = len(self.fitted.order)
@@ -30,14 +35,16 @@ class Geometry(NamedTuple):
         return to_positions(self.target.metric, invert_shear(self.target.shear, self.noise(points)))
 
 
-def geometry_at_mode(scales: Scales, optimum: Optimum, rng: np.random.Generator) -> Geometry:
+def geometry_at_mode(scales: Scales, optimum: Optimum, width: int, rng: np.random.Generator) -> Geometry:
     problem, sd = scales.problem, np.sqrt(np.diag(optimum.covariance))
     moves = rng.standard_normal((_MOST_HESSIANS, len(sd))) @ np.linalg.cholesky(optimum.covariance).T
     moves *= np.where(problem.has_units, 1.0, np.minimum(_WIDEST_SD / sd, 1.0))
     fitted = choose_transport(scales, optimum.mode, np.vstack([optimum.theta, optimum.theta + moves]))
     warp, metric = linear_warp(optimum.theta, sd), laplace_metric(problem.n_latent, optimum.covariance)
     shear = no_shear(_parts(scales, fitted), len(sd))
-    return Geometry(Target(problem.objective.program, scales.weights, fitted.transport, warp, shear, metric), fitted)
+    return Geometry(
+        Target(problem.objective.program, scales.weights, fitted.transport, warp, shear, metric), fitted, width
+    )
 
 
 def geometry_from_draws(scales: Scales, before: Geometry, points: Floats) -> tuple[Geometry, int]:
@@ -49,14 +56,15 @@ def geometry_from_draws(scales: Scales, before: Geometry, points: Floats) -> tup
     warp, metric, parts = fit_warp(points[:, size:]), unit_metric(points.shape[1]), _parts(scales, fitted)
     shear = no_shear(parts, scales.problem.n_hyper)
     target = before.target._replace(transport=fitted.transport, warp=warp, shear=shear, metric=metric)
-    noise = Geometry(target, fitted).noise(points)
-    energies, gradients, _ = evaluate_rows(target, noise)
+    plain = Geometry(target, fitted, before.width)
+    noise = plain.noise(points)
+    energies, gradients, _ = plain.evaluate(noise)
     if not (np.isfinite(energies).all() and (gradients.std(axis=0) > 0).all() and (noise.std(axis=0) > 0).all()):
         return before, len(points)
     shear = learn_shear(parts, noise, gradients)
     noise = invert_shear(shear, noise)
     metric = learn_metric(noise, shear_gradients(shear, noise, gradients))
-    return Geometry(target._replace(shear=shear, metric=metric), fitted), len(points)
+    return plain._replace(target=target._replace(shear=shear, metric=metric)), len(points)
 
 
 def _parts(scales: Scales, fitted: Fitted) -> Ints:

@@ -1,7 +1,8 @@
 """A chain's working space, and the leapfrog step with unit mass.
 
 A phase is an array whose rows are the position, the momentum, the gradient, the point, and one that starts with the
-potential.
+potential. Chains in lanes take each step together, wherever each is in its trajectory. So a chain keeps in its notes
+all that it needs to go on, and stops whenever it wants a gradient.
 """
 
 from typing import NamedTuple
@@ -12,13 +13,15 @@ from numpy.typing import NDArray
 from elgm.engine.arrays import Floats
 from elgm.engine.jit import lean_kernel
 from elgm.engine.linalg.vectors import add_multiple, assign, dot
-from elgm.inference.mcmc.density import Memory, Target, evaluate
 
 POSITION, MOMENTUM, GRADIENT, POINT, POTENTIAL, N_ROWS = range(6)
 # The phases of the space, after the two ends of the trajectory. A stack of spans comes last.
 CURRENT, PROPOSAL, CHOICE, PICK, WHOLE, SPANS = range(2, 8)
 # Notes on the trajectory that is being made. Its log weights must span no more than RANGE, or it has FAILED.
-STEP, RANGE, START, LOWEST, HIGHEST, ACCEPTED, TAKEN, DOUBLINGS, FAILED, N_NOTES = range(10)
+STEP, RANGE, START, LOWEST, HIGHEST, ACCEPTED, TAKEN, DOUBLINGS, FAILED = range(9)
+# The phase that moves next, and whether forwards (1) or backwards (-1). Each kind of trajectory has notes of its own.
+MOVING, DIRECTION, FIRST_OWN_NOTE = range(9, 12)
+N_NOTES = FIRST_OWN_NOTE + 5
 
 
 class Pace(NamedTuple):
@@ -58,18 +61,21 @@ def energy(phase: Floats) -> float:
 
 
 @lean_kernel
-def leapfrog(target: Target, memory: Memory, phase: Floats, step: float, notes: Floats) -> float:
-    """Move the phase, and return its weight beside the start's.
+def begin_step(phase: Floats, notes: Floats) -> None:
+    """Kick by tan(h / 2) and drift by sin h, in place of h / 2 and h.
 
-    With these in place of half the step and the step, a standard normal turns exactly through that angle. So only the
-    posterior's departure from one costs energy, and its many well-behaved coordinates do not shorten the step.
+    A standard normal then turns exactly through the angle h. So only the posterior's departure from one costs energy,
+    and its many well-behaved coordinates do not shorten the step.
     """
-    kick, drift = np.tan(0.5 * step), np.sin(step)
-    add_multiple(phase[MOMENTUM], -kick, phase[GRADIENT])
-    add_multiple(phase[POSITION], drift, phase[MOMENTUM])
-    phase[POTENTIAL, 0] = evaluate(target, memory, phase[POSITION], phase[GRADIENT])
-    add_multiple(phase[MOMENTUM], -kick, phase[GRADIENT])
-    assign(phase[POINT], memory.point)
+    step = notes[STEP] * notes[DIRECTION]
+    add_multiple(phase[MOMENTUM], -np.tan(0.5 * step), phase[GRADIENT])
+    add_multiple(phase[POSITION], np.sin(step), phase[MOMENTUM])
+
+
+@lean_kernel
+def end_step(phase: Floats, notes: Floats) -> float:
+    """Once the phase has its potential and gradient. Returns its weight beside the start's."""
+    add_multiple(phase[MOMENTUM], -np.tan(0.5 * notes[STEP] * notes[DIRECTION]), phase[GRADIENT])
     log_weight = notes[START] - energy(phase) if phase[POTENTIAL, 0] < np.inf else -np.inf
     notes[LOWEST], notes[HIGHEST] = min(notes[LOWEST], log_weight), max(notes[HIGHEST], log_weight)
     notes[FAILED], weight = notes[HIGHEST] - notes[LOWEST] > notes[RANGE], np.exp(log_weight)

@@ -1,21 +1,24 @@
-"""Two ways to make a trajectory through a phase, and to choose the next draw from it."""
+"""Two ways to make a trajectory through the phase that is CHOICE, and to choose the next draw from it.
+
+Each is told the weight of every step that has not failed, and says whether it has ended.
+"""
 
 from elgm.engine.arrays import Floats
 from elgm.engine.jit import lean_kernel
 from elgm.engine.linalg.vectors import add_multiple, assign, dot
-from elgm.inference.mcmc.density import Memory, Target
 from elgm.inference.mcmc.phases import (
     CHOICE,
+    DIRECTION,
     DOUBLINGS,
-    FAILED,
+    FIRST_OWN_NOTE,
     MOMENTUM,
+    MOVING,
     PICK,
     SPANS,
-    STEP,
+    TAKEN,
     WHOLE,
     Work,
     copy,
-    leapfrog,
     uniform,
 )
 
@@ -23,56 +26,68 @@ from elgm.inference.mcmc.phases import (
 _FIRST, _LAST, _SUM = range(3)
 # A glide has a window at each end, which gains a phase for every so many steps between them.
 _WINDOW = 4
+# A tree's notes: its weight, and of the doubling that is being made the weight, the steps and the top of the stack.
+_WEIGHT, _ADDED, _LEAVES, _TOP = range(FIRST_OWN_NOTE, FIRST_OWN_NOTE + 4)
+# A glide's: the weights of its windows and their width, its steps, and how many of those go backwards.
+_NEAR, _FAR, _WIDTH, _COUNT, _BEHIND = range(FIRST_OWN_NOTE, FIRST_OWN_NOTE + 5)
 
 
 @lean_kernel
-def grow_tree(target: Target, memory: Memory, work: Work) -> None:
-    """The multinomial No-U-Turn sampler (Hoffman and Gelman 2014; Betancourt 2017), from the phase that is CHOICE."""
-    pace, random, space, notes = work
-    whole, weight = space[WHOLE], 1.0
+def start_tree(work: Work) -> None:
+    """The multinomial No-U-Turn sampler (Hoffman and Gelman 2014; Betancourt 2017)."""
+    space = work.space
     copy(space, 0, CHOICE)
     copy(space, 1, CHOICE)
-    assign(whole[_SUM], space[CHOICE, MOMENTUM])
-    while notes[DOUBLINGS] < pace.max_depth:
-        side = int(uniform(random) < 0.5)
-        assign(whole[_FIRST], space[1 - side, MOMENTUM])
-        assign(whole[_LAST], space[side, MOMENTUM])
-        added = _double(target, memory, work, side)
-        if added == 0:
-            return
-        notes[DOUBLINGS] += 1
-        if uniform(random) * weight < added:
-            copy(space, CHOICE, PICK)
-        weight += added
-        if not _join(whole, space[SPANS]) and notes[DOUBLINGS] >= pace.least_depth:
-            return
+    assign(space[WHOLE, _SUM], space[CHOICE, MOMENTUM])
+    work.notes[_WEIGHT] = 1.0
+    _start_doubling(work)
 
 
 @lean_kernel
-def _double(target: Target, memory: Memory, work: Work, side: int) -> float:
-    """Leaves one of the new phases as the pick, and their span first in the stack.
+def _start_doubling(work: Work) -> None:
+    _, random, space, notes = work
+    side = int(uniform(random) < 0.5)
+    assign(space[WHOLE, _FIRST], space[1 - side, MOMENTUM])
+    assign(space[WHOLE, _LAST], space[side, MOMENTUM])
+    notes[MOVING], notes[DIRECTION], notes[_ADDED], notes[_LEAVES], notes[_TOP] = side, 2 * side - 1, 0.0, 0.0, SPANS
 
-    Returns their total weight, or 0 if they turn back or fail.
-    """
+
+@lean_kernel
+def extend_tree(work: Work, weight: float) -> bool:
     pace, random, space, notes = work
-    total, top = 0.0, SPANS
-    for leaf in range(1 << int(notes[DOUBLINGS])):
-        weight = leapfrog(target, memory, space[side], notes[STEP] * (2 * side - 1), notes)
-        if notes[FAILED]:
-            return 0.0
-        total += weight
-        if uniform(random) * total < weight:
-            copy(space, PICK, side)
-        for row in range(3):
-            assign(space[top, row], space[side, MOMENTUM])
-        # Spans of equal length join, as digits carry in a binary counter.
-        depth = 0
-        while (leaf >> depth) & 1:
-            depth, top = depth + 1, top - 1
-            if not _join(space[top], space[top + 1]) and depth >= pace.least_depth:
-                return 0.0
-        top += 1
-    return total
+    if not _add_leaf(work, weight):
+        return True
+    if notes[_LEAVES] < 1 << int(notes[DOUBLINGS]):
+        return False
+    notes[DOUBLINGS] += 1
+    if uniform(random) * notes[_WEIGHT] < notes[_ADDED]:
+        copy(space, CHOICE, PICK)
+    notes[_WEIGHT] += notes[_ADDED]
+    has_turned = not _join(space[WHOLE], space[SPANS]) and notes[DOUBLINGS] >= pace.least_depth
+    if has_turned or notes[DOUBLINGS] == pace.max_depth:
+        return True
+    _start_doubling(work)
+    return False
+
+
+@lean_kernel
+def _add_leaf(work: Work, weight: float) -> bool:
+    """A doubling leaves one of its phases as the pick, and their span first in the stack. False if they turn back."""
+    pace, random, space, notes = work
+    side, leaf, top = int(notes[MOVING]), int(notes[_LEAVES]), int(notes[_TOP])
+    notes[_ADDED] += weight
+    if uniform(random) * notes[_ADDED] < weight:
+        copy(space, PICK, side)
+    for row in range(3):
+        assign(space[top, row], space[side, MOMENTUM])
+    # Spans of equal length join, as digits carry in a binary counter.
+    depth = 0
+    while (leaf >> depth) & 1:
+        depth, top = depth + 1, top - 1
+        if not _join(space[top], space[top + 1]) and depth >= pace.least_depth:
+            return False
+    notes[_LEAVES], notes[_TOP] = leaf + 1, top + 1
+    return True
 
 
 @lean_kernel
@@ -93,29 +108,36 @@ def _join(old: Floats, new: Floats) -> bool:
 
 
 @lean_kernel
-def glide(target: Target, memory: Memory, work: Work, reach: int) -> None:
+def start_glide(work: Work, reach: int) -> None:
     """From the window that holds CHOICE to another, this many steps further on (Neal 1994).
 
     A tree's draw is on average half its length from its start, and a glide's is four fifths.
     """
     pace, random, space, notes = work
     width = 1 + reach // _WINDOW
-    count = min(reach + width, 1 << pace.max_depth) - 1
-    behind, near, far = int(uniform(random) * width), 1.0, 0.0
-    for k in range(count):
-        if k == 0 or k == behind:
-            copy(space, 0, CHOICE)
-        weight = leapfrog(target, memory, space[0], -notes[STEP] if k < behind else notes[STEP], notes)
-        if notes[FAILED]:
-            return
-        if k + 1 < width:
-            near += weight
-        elif k + width >= count:
-            far += weight
-            if uniform(random) * far < weight:
-                copy(space, PICK, 0)
-    while 2 << int(notes[DOUBLINGS]) <= count + 1:
+    notes[_NEAR], notes[_WIDTH], notes[_COUNT] = 1.0, width, min(reach + width, 1 << pace.max_depth) - 1
+    notes[_BEHIND] = int(uniform(random) * width)
+    notes[DIRECTION] = -1.0 if notes[_BEHIND] else 1.0
+    copy(space, 0, CHOICE)
+
+
+@lean_kernel
+def extend_glide(work: Work, weight: float) -> bool:
+    _, random, space, notes = work
+    if notes[TAKEN] < notes[_WIDTH]:
+        notes[_NEAR] += weight
+    elif notes[TAKEN] + notes[_WIDTH] > notes[_COUNT]:
+        notes[_FAR] += weight
+        if uniform(random) * notes[_FAR] < weight:
+            copy(space, PICK, 0)
+    if notes[TAKEN] == notes[_BEHIND]:
+        notes[DIRECTION] = 1.0
+        copy(space, 0, CHOICE)
+    if notes[TAKEN] < notes[_COUNT]:
+        return False
+    while 2 << int(notes[DOUBLINGS]) <= notes[_COUNT] + 1:
         notes[DOUBLINGS] += 1
-    if uniform(random) * near < far:
+    if uniform(random) * notes[_NEAR] < notes[_FAR]:
         copy(space, CHOICE, PICK)
         add_multiple(space[CHOICE, MOMENTUM], -2.0, space[PICK, MOMENTUM])
+    return True

@@ -96,7 +96,7 @@ def _misfit(scales: Scales, transport: Transport, data: Quadratic, weights: Floa
     """
     size, divergences = len(data.information), []
     noises = np.random.default_rng(0).standard_normal((8, size))
-    rows, factor, (field, centre) = np.zeros((N_ROWS, size)), np.zeros(len(transport.fixed)), np.zeros((2, size))
+    rows, factor, (field, centre) = np.zeros(N_ROWS * size), np.zeros(len(transport.fixed)), np.zeros((2, size))
     for row in weights[: 1 + _THETAS_TESTED]:
         hessian = data.hessian + scales.prior.at(row).hessian
         if scales.data:

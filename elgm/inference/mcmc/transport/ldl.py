@@ -58,16 +58,12 @@ def place(triangle: Triangle, first: Ints, second: Ints) -> Ints:
 
 
 @lean_kernel
-def factorise(triangle: Triangle, values: Floats) -> float:
-    """Returns the log determinant. A negative pivot changes sign, so that any matrix gives a usable factor."""
+def factorise(triangle: Triangle, values: Floats) -> None:
+    """A negative pivot changes sign, so that any matrix gives a usable factor."""
     pointer, row, start, entries = at(triangle.pointer, 0), at(triangle.row, 0), at(triangle.start, 0), at(values, 0)
-    total, product = 0.0, 1.0
     for j in range(len(triangle.pointer) - 1):
         low, high = np.int64(pointer[j]), np.int64(pointer[j + 1])
         pivot = entries[low] = abs(entries[low])
-        product *= pivot
-        if not 1e-100 < product < 1e100:
-            total, product = total + np.log(product), 1.0
         for b in range(low + 1, high):
             entry, below = entries[b] / pivot, at(values, b)
             if start[b] < start[b + 1]:
@@ -80,7 +76,6 @@ def factorise(triangle: Triangle, values: Floats) -> float:
                 for k in range(high - b):
                     column[k] -= entry * below[k]
             below[0] = entry
-    return total + np.log(product)
 
 
 @lean_kernel

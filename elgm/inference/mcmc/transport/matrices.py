@@ -101,9 +101,16 @@ def row_times(matrix: RowMatrix, row: int | np.int64, vector: Floats) -> float:
     while k < bounds[3]:
         total += value[k] * vector[column[k]]
         k += 1
-    for j in range(np.int64(bounds[4]) - np.int64(bounds[1])):
+    length = np.int64(bounds[4]) - np.int64(bounds[1])
+    # In lanes, the compiler would make each addition wait for the last.
+    fours = length >> 2 if vector.itemsize > 8 else 0
+    a = b = c = d = 0.0
+    for j in range(fours):
+        p, x = at(matrix.run, bounds[1] + 4 * j), at(vector, bounds[2] + 4 * j)
+        a, b, c, d = a + p[0] * x[0], b + p[1] * x[1], c + p[2] * x[2], d + p[3] * x[3]
+    for j in range(4 * fours, length):
         total += run[j] * part[j]
-    return total
+    return total + ((a + b) + (c + d))
 
 
 @lean_kernel

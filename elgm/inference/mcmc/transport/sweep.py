@@ -3,16 +3,19 @@
 Given the later groups, a group is normal with precision P(theta) = L D L' and information b(theta) - coupling @ x.
 Both are linear in a few weights that depend on theta. With one group, a Gaussian model's field is exact.
 Any values at all make it a bijection with a known Jacobian, so a poor choice costs time and never accuracy.
+
+The kernels take cells, and so serve one chain or one in each lane.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from elgm.engine.arithmetic import log
 from elgm.engine.arrays import Floats, Index
 from elgm.engine.jit import lean_kernel
+from elgm.engine.lanes import numbers
 from elgm.engine.linalg.lapack import at
-from elgm.engine.linalg.vectors import assign
 from elgm.inference.mcmc.transport.ldl import Triangle, factorise, factorise_backward
 from elgm.inference.mcmc.transport.matrices import (
     RowMatrix,
@@ -40,32 +43,66 @@ class Transport(NamedTuple):
     output: Triplets  # From the values to the problem's coordinates.
 
 
-# The rows of the working memory: components, values as seen, 1 / sqrt(D), slopes in the first two, and two pulls.
+# Working rows, end to end: components, values as seen, 1 / sqrt(D), slopes in the first two, and two pulls.
 OWN, _SEEN, _SD, _IN_OWN, _IN_SEEN, _PULL, _CARRIED, N_ROWS = range(8)
+
+
+@lean_kernel
+def _clear(values: Floats) -> None:
+    flat = numbers(values)
+    for i in range(len(flat)):
+        flat[i] = 0.0
+
+
+@lean_kernel
+def _invert_roots(pivots: Floats, scratch: Floats) -> float:
+    """Turn precisions into sds, and return the sum of their logs. Taking eight at once saves most of the logs."""
+    flat, count, total = numbers(pivots), (len(pivots) + 7) >> 3, 0.0
+    for i in range(len(flat)):
+        flat[i] = 1.0 / np.sqrt(flat[i])
+    for k in range(count):
+        scratch[k] = pivots[k]
+    for start in range(count, len(pivots), max(count, 1)):
+        for k in range(min(count, len(pivots) - start)):
+            scratch[k] *= pivots[start + k]
+    flat = numbers(scratch[:count])
+    for i in range(len(flat)):
+        flat[i] = log(flat[i])
+    for k in range(count):
+        total += scratch[k]
+    return total
 
 
 @lean_kernel
 def generate(
     transport: Transport, weights: Floats, noise: Floats, rows: Floats, factor: Floats, out: Floats, invert: bool
 ) -> float:
-    """Put the coordinates in `out`, and return the log Jacobian. To `invert`, find the noise from `rows[OWN]`."""
+    """Put the coordinates in `out`, and return the log Jacobian. To `invert`, find the noise from the row OWN."""
     triangle, fixed, mix, groups, squares, coupling, _, spill, output = transport
-    assign(factor, fixed)
+    size = len(triangle.pointer) - 1
+    for k in range(len(fixed)):
+        factor[k] = fixed[k]
     add_product(mix.row, mix.column, mix.value, weights, factor)
-    log_determinant, components, values = factorise(triangle, factor), rows[OWN], rows[_SEEN]
+    factorise(triangle, factor)
+    components, values, pull, carried = (
+        rows[OWN * size :],
+        rows[_SEEN * size :],
+        rows[_PULL * size :],
+        rows[_CARRIED * size :],
+    )
     pointer, row, entry, z = at(triangle.pointer, 0), at(triangle.row, 0), at(factor, 0), at(noise, 0)
-    own, seen, sd, information = at(components, 0), at(values, 0), at(rows[_SD], 0), at(factor, len(triangle.row))
-    carried = rows[_CARRIED]
-    for i in range(len(out)):
-        sd[i], carried[i] = 1.0 / np.sqrt(entry[pointer[i]]), 0.0
+    own, seen, sd, information = at(components, 0), at(values, 0), at(rows, _SD * size), at(factor, len(triangle.row))
+    for i in range(size):
+        sd[i], carried[i], out[i] = entry[pointer[i]], 0.0, 0.0
+    log_jacobian = _invert_roots(rows[_SD * size : (_SD + 1) * size], pull)
     for number in range(len(groups) - 2, -1, -1):
         group = at(groups, 5 * number)
         low, high = np.int64(group[0]), np.int64(group[5])
         if group[3]:
             first = high - np.int64(group[3])
             for j in range(group[3]):
-                rows[_PULL, j] = -row_times(coupling, len(out) + first + j, values)
-            add_square(squares[group[4] :], group[3], rows[_PULL], factor[len(triangle.row) + first :], False)
+                pull[j] = 0.0 - row_times(coupling, size + first + j, values)
+            add_square(squares[group[4] :], group[3], pull, factor[len(triangle.row) + first :], False)
         for i in range(low, high):
             if len(coupling.bounds):
                 information[i] -= row_times(coupling, i, values)
@@ -84,11 +121,10 @@ def generate(
             if len(spill.bounds):
                 subtract_row(spill, i, own[i], carried)
         if group[1]:
-            values[low : low + group[1]] = 0.0
+            _clear(values[low : low + group[1]])
             add_square(squares[group[2] :], group[1], components[low:], values[low:], False)
-    out[:] = 0.0
     add_product(output.row, output.column, output.value, values, out)
-    return -0.5 * log_determinant
+    return log_jacobian
 
 
 @lean_kernel
@@ -97,15 +133,16 @@ def generate_backward(
 ) -> None:
     """From the energy's `slope` in the coordinates, to the gradients of it less the log Jacobian.
 
-    That in the noise goes to `out`. `factors[0]` is as `generate` left it, and `factors[1]` is for its slopes.
+    That in the noise goes to `out`. `factors` starts as `generate` left it, and has as much room again for the slopes.
     """
     triangle, _, mix, groups, squares, coupling, carry, _, output = transport
-    in_components, in_values, factor, in_factor = rows[_IN_OWN], rows[_IN_SEEN], factors[0], factors[1]
+    size, factor, in_factor = len(triangle.pointer) - 1, factors, factors[len(transport.fixed) :]
+    in_components, in_values, pull = rows[_IN_OWN * size :], rows[_IN_SEEN * size :], rows[_PULL * size :]
     pointer, row, entry, in_entry = at(triangle.pointer, 0), at(triangle.row, 0), at(factor, 0), at(in_factor, 0)
-    own, in_own, in_seen, sd = at(rows[OWN], 0), at(in_components, 0), at(in_values, 0), at(rows[_SD], 0)
+    own, in_own, in_seen, sd = at(rows, OWN * size), at(in_components, 0), at(in_values, 0), at(rows, _SD * size)
     information, in_information = at(factor, len(triangle.row)), at(in_factor, len(triangle.row))
     z, in_z = at(noise, 0), at(out, 0)
-    for i in range(len(triangle.pointer) - 1):
+    for i in range(size):
         in_own[i] = in_seen[i] = in_information[i] = 0.0
     add_product(output.column, output.row, output.value, slope, in_values)
     for number in range(len(groups) - 1):
@@ -113,7 +150,7 @@ def generate_backward(
         low, high = np.int64(group[0]), np.int64(group[5])
         if group[1]:
             add_square(squares[group[2] :], group[1], in_values[low:], in_components[low:], True)
-            in_values[low : low + group[1]] = 0.0
+            _clear(in_values[low : low + group[1]])
         for i in range(low, high):
             amount, e = in_own[i] + in_seen[i], np.int64(pointer[i]) + 1
             in_own[i], in_z[i] = amount, amount * sd[i]
@@ -128,16 +165,17 @@ def generate_backward(
             in_entry[e - 1] = variance * (0.5 - total * information[i] - 0.5 * in_z[i] * z[i])
             while e < pointer[i + 1]:
                 total -= entry[e] * in_information[row[e]]
-                in_entry[e] = -own[row[e]] * amount - in_information[row[e]] * information[i]
+                in_entry[e] = 0.0 - own[row[e]] * amount - in_information[row[e]] * information[i]
                 e += 1
             in_information[i] = total
             if len(coupling.bounds):
                 subtract_row(coupling, i, total, in_values)
         if group[3]:
-            first, rows[_PULL, : group[3]] = high - np.int64(group[3]), 0.0
-            add_square(squares[group[4] :], group[3], in_factor[len(triangle.row) + first :], rows[_PULL], True)
+            first = high - np.int64(group[3])
+            _clear(pull[: group[3]])
+            add_square(squares[group[4] :], group[3], in_factor[len(triangle.row) + first :], pull, True)
             for j in range(group[3]):
-                subtract_row(coupling, len(triangle.pointer) - 1 + first + j, rows[_PULL, j], in_values)
+                subtract_row(coupling, size + first + j, pull[j], in_values)
     factorise_backward(triangle, factor, in_factor)
-    in_weights[:] = 0.0
+    _clear(in_weights)
     add_product(mix.column, mix.row, mix.value, in_factor, in_weights)
