@@ -13,6 +13,7 @@ from scipy import signal, sparse, stats
 import elgm
 from elgm import AR1, BYM2, ICAR, IID, RW2, EmpiricalBayes, Gaussian, Graph, Intercept, Model, Poisson, exp
 from elgm.engine.evaluation.objective import Workspace
+from elgm.engine.linalg.vectors import add_dense, add_dense_transposed
 from elgm.inference.mcmc.chains import Chains, Settings
 from elgm.inference.mcmc.convergence import assess
 from elgm.inference.mcmc.density import evaluate_rows
@@ -22,7 +23,7 @@ from elgm.inference.mcmc.shear import invert_shear, learn_shear, shear_gradients
 from elgm.inference.mcmc.transport import choice, elimination
 from elgm.inference.mcmc.transport.assembly import Layout
 from elgm.inference.mcmc.transport.ldl import factorise, factorise_backward
-from elgm.inference.mcmc.transport.matrices import add_square, as_rows, row_times, subtract_row
+from elgm.inference.mcmc.transport.matrices import as_rows, row_times, subtract_row
 from elgm.inference.mcmc.transport.quadratic import Quadratic
 from elgm.inference.mcmc.transport.staged import Staged
 from elgm.inference.mcmc.warp import fit_warp, invert_warp
@@ -154,13 +155,13 @@ def test_rows_with_runs_multiply_like_the_matrix(seed):
     np.testing.assert_allclose(out, -vector[:8] @ matrix, atol=1e-10)
 
 
-@pytest.mark.parametrize("size", [1, 4, 7, 38])
-@pytest.mark.parametrize("transposed", [False, True])
-def test_squares_multiply_like_the_matrix(size, transposed):
-    rng = np.random.default_rng(0)
-    matrix, vector, out = rng.standard_normal((size, size), dtype=np.float32), rng.standard_normal(size), np.ones(size)
-    add_square(matrix.ravel(), np.uint32(size), vector, out, transposed)
-    np.testing.assert_allclose(out, 1 + (matrix.T if transposed else matrix) @ vector, atol=1e-12)
+@pytest.mark.parametrize("shape", [(0, 3), (1, 1), (4, 9), (7, 2), (38, 38)])
+def test_dense_products_are_added(shape):
+    matrix = np.random.default_rng(0).standard_normal(shape)
+    for add, expected in (add_dense, matrix), (add_dense_transposed, matrix.T):
+        vector, out = np.arange(1.0, 1 + expected.shape[1]), np.ones(len(expected))
+        add(matrix, vector, out)
+        np.testing.assert_allclose(out, 1 + expected @ vector, atol=1e-12)
 
 
 def test_fields_share_a_rotation_only_if_they_share_a_map():

@@ -26,7 +26,8 @@ _RETUNING = 0.4
 # Early trajectories are cut short, as a poor map would make them long.
 _FIRST_DEPTH = 6
 # A chain runs for about this long between two updates of the progress bar, and can be interrupted then.
-_STRETCH_SECONDS = 0.7
+# Lanes idle while the last chain ends a stretch, so a short one wastes more.
+_STRETCH_SECONDS = 2.0
 _LONGEST_STRETCH, _MOST_VALUES_IN_A_STRETCH = 2000, 2_000_000
 # How far a careful tree must go, where the posterior's standard deviations are 1.
 _CAREFUL_LENGTH = 2.0

@@ -71,7 +71,7 @@ def enter(target: Target, memory: Memory, lane: int, position: Floats) -> None:
     own, size, width = memory.own[lane], len(target.shear.centre), len(memory.own)
     noise, theta = own[_NOISE], own[_THETA, size:]
     assign(noise, position)
-    apply_metric(target.metric, noise)
+    apply_metric(target.metric, noise, own[_SCALED])
     log_jacobian = apply_shear(target.shear, noise, own[_SPREAD], own[_SCALED])
     own[_LOG_JACOBIAN, 0] = log_jacobian + apply_warp(target.warp, noise[size:], theta, own[_WARP], own[_BEND])
     _put(noise[:size], lane, width, cells(memory.rows))
@@ -111,7 +111,7 @@ def leave(target: Target, memory: Memory, lane: int, gradient: Floats, point: Fl
     for j in range(len(gradient) - size):
         gradient[size + j] = gradient[size + j] * own[_WARP, j] - own[_BEND, j]
     shear_backward(target.shear, gradient, own[_SPREAD], own[_SCALED])
-    apply_transposed_metric(target.metric, gradient)
+    apply_transposed_metric(target.metric, gradient, own[_SCALED])
     energy = numbers(cells(state.scratch))[lane] - own[_LOG_JACOBIAN, 0]
     return energy if abs(energy + dot(gradient, gradient)) < np.inf else np.inf
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from elgm.engine.arrays import Bools, Floats
 from elgm.engine.jit import lean_kernel
-from elgm.engine.linalg.vectors import add_multiple, dot
+from elgm.engine.linalg.vectors import add_dense, add_dense_transposed
 
 _MOST_AXES = 24
 # How far the metric goes from the geometric mean, at 0, to the draws' covariance, at 0.5.
@@ -26,23 +26,28 @@ class Metric(NamedTuple):
 
 
 @lean_kernel
-def _stretch(metric: Metric, vector: Floats) -> None:
-    for k in range(len(metric.stretch)):
-        add_multiple(vector, metric.stretch[k] * dot(metric.axes[k], vector), metric.axes[k])
+def _stretch(metric: Metric, vector: Floats, scratch: Floats) -> None:
+    along = scratch[: len(metric.stretch)]
+    for k in range(len(along)):
+        along[k] = 0.0
+    add_dense(metric.axes, vector, along)
+    for k in range(len(along)):
+        along[k] *= metric.stretch[k]
+    add_dense_transposed(metric.axes, along, vector)
 
 
 @lean_kernel
-def apply_metric(metric: Metric, vector: Floats) -> None:
-    _stretch(metric, vector)
+def apply_metric(metric: Metric, vector: Floats, scratch: Floats) -> None:
+    _stretch(metric, vector, scratch)
     for i in range(len(vector)):
         vector[i] *= metric.scale[i]
 
 
 @lean_kernel
-def apply_transposed_metric(metric: Metric, vector: Floats) -> None:
+def apply_transposed_metric(metric: Metric, vector: Floats, scratch: Floats) -> None:
     for i in range(len(vector)):
         vector[i] *= metric.scale[i]
-    _stretch(metric, vector)
+    _stretch(metric, vector, scratch)
 
 
 def unit_metric(size: int) -> Metric:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from elgm.engine.arrays import Floats, Index, Ints, as_index
 from elgm.engine.jit import lean_kernel
-from elgm.engine.linalg.vectors import add_multiple, dot
+from elgm.engine.linalg.vectors import add_dense, add_dense_transposed, add_multiple, dot
 
 # Successive draws are alike, so a regression on them is about this many times noisier than its residuals suggest.
 _DEPENDENCE = 2.0
@@ -43,8 +43,7 @@ def apply_shear(shear: Shear, vector: Floats, factor: Floats, scaled: Floats) ->
     for i in range(size):
         scaled[i] = factor[part[i]] * vector[i]
         vector[i] = shear.centre[i] + scaled[i]
-    for j in range(len(shear.slope)):
-        add_multiple(vector[:size], vector[size + j], shear.slope[j])
+    add_dense_transposed(shear.slope, vector[size:], vector[:size])
     return log_jacobian
 
 
@@ -52,8 +51,7 @@ def apply_shear(shear: Shear, vector: Floats, factor: Floats, scaled: Floats) ->
 def shear_backward(shear: Shear, gradient: Floats, factor: Floats, scaled: Floats) -> None:
     """Carry a gradient back through the shear, and take off that of its log Jacobian."""
     size, part = len(shear.centre), shear.part
-    for j in range(len(shear.slope)):
-        gradient[size + j] += dot(shear.slope[j], gradient)
+    add_dense(shear.slope, gradient[:size], gradient[size:])
     total = 0.0
     for i in range(size):
         total += gradient[i] * scaled[i] - 1.0
@@ -92,7 +90,7 @@ def learn_shear(part: Ints, draws: Floats, gradients: Floats) -> Shear:
     centre = noise.mean(axis=0)
     spread, error = _regress(theta, 0.5 * ((noise - centre) ** 2 / noise.var(axis=0)) @ means)
     spread *= np.maximum(1 - _DOUBT * error / (spread**2 + 1e-300), 0)
-    return shear._replace(centre=centre, slope=slope, spread=spread.T.copy())
+    return shear._replace(centre=centre, slope=np.ascontiguousarray(slope), spread=spread.T.copy())
 
 
 def _regress(theta: Floats, responses: Floats) -> tuple[Floats, Floats]:

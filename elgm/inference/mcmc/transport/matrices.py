@@ -13,7 +13,7 @@ from elgm.engine.linalg.lapack import at
 # Rounding to single precision only changes which map is used, and halves the memory that a step reads.
 Singles = NDArray[np.float32]
 # In units of a scattered entry: an entry of a run, and starting one.
-_RUN_ENTRY, _RUN_START = 0.25, 6.0
+_RUN_ENTRY, _RUN_START = 0.5, 6.0
 
 
 class Triplets(NamedTuple):
@@ -65,33 +65,6 @@ def add_product(to: Index, source: Index, value: Floats, vector: Floats, out: Fl
     """For triplets, whose rows and columns are swapped to multiply by the transpose."""
     for k in range(len(value)):
         out[to[k]] += value[k] * vector[source[k]]
-
-
-@lean_kernel
-def add_square(entries: Singles, size: np.uint32, vector: Floats, out: Floats, transposed: bool) -> None:
-    """Add a square matrix times a vector.
-
-    Rows go in fours, to save passes over the vectors. They are far apart, as memory serves several streams faster.
-    """
-    x, y, n = at(vector, 0), at(out, 0), np.int64(size)
-    gap = n // 4
-    for j in range(gap):
-        p, q = at(entries, j * n), at(entries, (j + gap) * n)
-        r, s = at(entries, (j + 2 * gap) * n), at(entries, (j + 3 * gap) * n)
-        if transposed:
-            a, b, c, d = x[j], x[j + gap], x[j + 2 * gap], x[j + 3 * gap]
-            for k in range(n):
-                y[k] += a * p[k] + b * q[k] + c * r[k] + d * s[k]
-        else:
-            a, b, c, d = y[j], y[j + gap], y[j + 2 * gap], y[j + 3 * gap]
-            for k in range(n):
-                a, b, c, d = a + p[k] * x[k], b + q[k] * x[k], c + r[k] * x[k], d + s[k] * x[k]
-            y[j], y[j + gap], y[j + 2 * gap], y[j + 3 * gap] = a, b, c, d
-    for j in range(4 * gap, n):
-        p, k = at(entries, j * n), 0
-        while k < n:
-            y[k if transposed else j] += p[k] * x[j if transposed else k]
-            k += 1
 
 
 @lean_kernel

@@ -16,13 +16,13 @@ from elgm.engine.arrays import Floats, Index
 from elgm.engine.jit import lean_kernel
 from elgm.engine.lanes import numbers
 from elgm.engine.linalg.lapack import at
+from elgm.engine.linalg.vectors import add_dense, add_dense_transposed
 from elgm.inference.mcmc.transport.ldl import Triangle, factorise, factorise_backward
 from elgm.inference.mcmc.transport.matrices import (
     RowMatrix,
     Singles,
     Triplets,
     add_product,
-    add_square,
     row_times,
     subtract_row,
 )
@@ -102,7 +102,7 @@ def generate(
             first = high - np.int64(group[3])
             for j in range(group[3]):
                 pull[j] = 0.0 - row_times(coupling, size + first + j, values)
-            add_square(squares[group[4] :], group[3], pull, factor[len(triangle.row) + first :], False)
+            add_dense(squares[group[4] :], pull[: group[3]], factor[len(triangle.row) :][first:high])
         for i in range(low, high):
             if len(coupling.bounds):
                 information[i] -= row_times(coupling, i, values)
@@ -121,8 +121,9 @@ def generate(
             if len(spill.bounds):
                 subtract_row(spill, i, own[i], carried)
         if group[1]:
-            _clear(values[low : low + group[1]])
-            add_square(squares[group[2] :], group[1], components[low:], values[low:], False)
+            end = low + np.int64(group[1])
+            _clear(values[low:end])
+            add_dense(squares[group[2] :], components[low:end], values[low:end])
     add_product(output.row, output.column, output.value, values, out)
     return log_jacobian
 
@@ -149,8 +150,9 @@ def generate_backward(
         group = at(groups, 5 * number)
         low, high = np.int64(group[0]), np.int64(group[5])
         if group[1]:
-            add_square(squares[group[2] :], group[1], in_values[low:], in_components[low:], True)
-            _clear(in_values[low : low + group[1]])
+            end = low + np.int64(group[1])
+            add_dense_transposed(squares[group[2] :], in_values[low:end], in_components[low:end])
+            _clear(in_values[low:end])
         for i in range(low, high):
             amount, e = in_own[i] + in_seen[i], np.int64(pointer[i]) + 1
             in_own[i], in_z[i] = amount, amount * sd[i]
@@ -173,7 +175,7 @@ def generate_backward(
         if group[3]:
             first = high - np.int64(group[3])
             _clear(pull[: group[3]])
-            add_square(squares[group[4] :], group[3], in_factor[len(triangle.row) + first :], pull, True)
+            add_dense_transposed(squares[group[4] :], in_factor[len(triangle.row) :][first:high], pull[: group[3]])
             for j in range(group[3]):
                 subtract_row(coupling, size + first + j, pull[j], in_values)
     factorise_backward(triangle, factor, in_factor)
