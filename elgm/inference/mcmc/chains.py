@@ -36,6 +36,8 @@ _CAREFUL_LENGTH = 2.0
 _FEWEST_TO_GLIDE, _DURATION = 12, 2.2
 # Steps so long show that nothing is slow. Draws a quarter turn apart are then independent in their squares too.
 _NEARLY_NORMAL_STEP, _QUARTER_TURN = 0.65, 1.7
+# Longer glides keep this share of their momentum, so that slow directions are not crossed by a random walk.
+_PERSISTENCE = 0.6
 # Where the hyperparameters' autocorrelation is on average this high, longer glides repay their cost.
 _SLOW, _LONG_GLIDE = 0.5, 3.4
 # A slow direction is crossed in a number of draws that falls as the square of their duration.
@@ -107,15 +109,16 @@ class Chains:
     def advance(self, most: int) -> tuple[Floats, Floats]:
         """The next stretch of points, and their statistics, each as (chains, draws, columns)."""
         steps = np.full(self.settings.n_chains, self.step)
-        return self._run(most, steps, Pace(self.duration, self._least_depth, self.settings.max_depth, 0.0, 0))[:2]
+        return self._run(most, steps, self._pace(self._least_depth, self.settings.max_depth, 0.0, 0))[:2]
+
+    def _pace(self, least_depth: int, max_depth: int, accept: float, done: int) -> Pace:
+        return Pace(self.duration, _PERSISTENCE * (self.duration > _QUARTER_TURN), least_depth, max_depth, accept, done)
 
     def _tune(self, length: int, max_depth: int, bar: tqdm) -> Floats:
         """Points from chains that each adapt their own step size. They then share the mean."""
         steps, parts, done = np.full(self.settings.n_chains, self.step), [], 0
         while done < length:
-            points, records, _, steps = self._run(
-                length - done, steps, Pace(self.duration, 0, max_depth, self._accept, done)
-            )
+            points, records, _, steps = self._run(length - done, steps, self._pace(0, max_depth, self._accept, done))
             parts.append((points, records))
             done += points.shape[1]
             bar.update(points.shape[1])

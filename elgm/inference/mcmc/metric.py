@@ -10,7 +10,7 @@ from elgm.engine.linalg.vectors import add_dense, add_dense_transposed
 
 _MOST_AXES = 24
 # How far the metric goes from the geometric mean, at 0, to the draws' covariance, at 0.5.
-_BOLDNESS = 0.25
+_BOLDNESS = 0.125
 # The product of a coordinate's sd and its gradient's is 1 for a normal target, and up to this by chance.
 _SAMPLING_NOISE = 1.16
 # A direction whose variance is within this factor of 1 is not worth its cost, or is sampling noise.

@@ -25,7 +25,7 @@ from elgm.inference.mcmc.phases import (
 # A span of a trajectory is an array whose rows are its first momentum, its last, and the sum of them all.
 _FIRST, _LAST, _SUM = range(3)
 # A glide has a window at each end, which gains a phase for every so many steps between them.
-_WINDOW = 4
+_WINDOW = 8
 # A tree's notes: its weight, and of the doubling that is being made the weight, the steps and the top of the stack.
 _WEIGHT, _ADDED, _LEAVES, _TOP = range(FIRST_OWN_NOTE, FIRST_OWN_NOTE + 4)
 # A glide's: the weights of its windows and their width, its steps, and how many of those go backwards.

@@ -47,7 +47,7 @@ from elgm.inference.mcmc.trajectories import extend_glide, extend_tree, start_gl
 STATISTICS = ("lp", "energy", "acceptance_rate", "n_steps", "n_whole_steps", "tree_depth", "diverging", "step_size")
 LP, ENERGY, ACCEPTANCE, N_STEPS, N_WHOLE_STEPS, DEPTH, DIVERGING, STEP_SIZE = range(len(STATISTICS))
 # A trajectory fails when its energies span more than this. After the last halving, only a divergence ends it.
-_WIDEST_RANGE, _DIVERGENCE = 4.0, 500.0
+_WIDEST_RANGE, _DIVERGENCE = 6.0, 500.0
 _MOST_HALVINGS = 6
 # A step is an angle, and a normal posterior would accept any. With fewer steps, a glide is refused too often.
 _LONGEST_STEP, _FEWEST_STEPS = 1.0, 3
@@ -75,6 +75,7 @@ def run_chains(
     current, notes = space[:, CURRENT], np.zeros((count, _N_ALL_NOTES))
     current[:, POTENTIAL, 0], current[:, GRADIENT], current[:, POINT] = evaluate_rows(target, positions, width)
     current[:, POSITION], notes[:, _WHOLE_STEP] = positions, steps
+    current[:, MOMENTUM] = rng.standard_normal((count, size))
     points, records = rng.standard_normal((count, length, size)), np.zeros((count, length, len(STATISTICS)))
     works = Work(pace, rng.integers(2**64, size=(count, 1), dtype=np.uint64), space, notes)
     _sample(target, new_memory(target, width), works, points, records)
@@ -107,8 +108,10 @@ def _sample(target: Target, memory: Memory, works: Work, points: Floats, records
 
 @lean_kernel
 def _start_draw(work: Work, momentum: Floats) -> None:
-    assign(work.space[CURRENT, MOMENTUM], momentum)
-    notes = work.notes
+    """A glide that is accepted ends turned round, so the momentum that is kept goes on the same way (Horowitz 1991)."""
+    own, kept, notes = work.space[CURRENT, MOMENTUM], work.pace.persistence, work.notes
+    for i in range(len(own)):
+        own[i] = np.sqrt(1 - kept * kept) * momentum[i] - kept * own[i]
     notes[_DURATION] = work.pace.duration * (1 + _JITTER * (2 * uniform(work.random) - 1))
     notes[_HALVINGS] = notes[_HAD_DIVERGED] = notes[_IS_TEST] = 0.0
     _start_trajectory(work)
