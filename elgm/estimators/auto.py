@@ -85,6 +85,7 @@ class Auto(Estimator):
         _announce(f"{reason} Sampling with NUTS instead.")
         effective = max(self.n_draws // 4, 100)
         sampler = NUTS(self.model, self.n_draws, target_ess=effective, max_draws=40 * effective, n_jobs=self.n_jobs)
+        sampler.set_params(n_chains=8, n_warmup=150)  # Two cores' worth, as four chains share one.
         posterior, findings = sampler._fit_posterior(mode)
         findings.results["method_"], findings.diagnostics["reason_for_sampling"] = "nuts", reason
         findings.verdict = f"{findings.verdict} It was sampled with NUTS, as the fast fit would not do. {reason}"

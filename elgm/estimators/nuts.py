@@ -27,7 +27,7 @@ class NUTS(Estimator):
     """Markov chain Monte Carlo on the exact posterior, preconditioned by the Laplace approximation.
 
     The chains run until every parameter meets both targets, or until `max_draws`. See `Estimator` for the other
-    parameters and the attributes. Chains run in parallel when `n_jobs` allows.
+    parameters and the attributes.
 
     Parameters
     ----------
@@ -35,6 +35,7 @@ class NUTS(Estimator):
     n_draws : int, default 1000
         The fewest draws to keep, over all chains.
     n_chains : int, default 4
+        Four share one core's vector lanes, so ask for four for each core that you would use.
     n_warmup : int, default 200
         Iterations of each chain that tune the sampler, and are then dropped.
     target_ess : float, default 400

@@ -101,6 +101,8 @@ class Posterior(Mode):
         """`evaluate`, for each of these names, in one pass."""
         if not names:
             raise ValueError("The list of names is empty. Name at least one expression.")
+        if isinstance(rows, Mapping) and (unknown := [key for key in rows if key not in names]):
+            raise ValueError(f"`rows` has the key {unknown[0]!r}, which is not among the names {list(names)}.")
         own = (
             self._evaluators[tuple(names)] if tables is None else Evaluator.of_expressions(self.binding, tables, names)
         )

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-DEFAULT_METHOD = "importance"
 DEFAULT_DRAWS = 1000
 MOST_DRAWS = 100_000
 MOST_DISTRICTS = 5000
@@ -47,7 +46,7 @@ def _fit_flags(parser: ArgumentParser) -> None:
     _case_argument(parser)
     add = parser.add_argument
     add("--out", type=_path, required=True, metavar="DIR", help="the folder to write")
-    add("--method", choices=_METHODS, default=DEFAULT_METHOD, help="how to fit (default: %(default)s)")
+    add("--method", choices=_METHODS, help="default: importance, or a brief nuts for all but the largest full cases")
     add("--k", type=_between(1, 100), help="nodes per dimension, for aghq and pca-aghq (default: 3)")
     add("--n-components", type=_components, metavar="S", help="for pca-aghq: a count, or a share of the variance")
     add("--draws", type=_between(2, MOST_DRAWS), default=DEFAULT_DRAWS, help="draws to save (default: %(default)s)")
@@ -127,10 +126,11 @@ _COMMANDS = {
 
 
 def _refuse_idle_flags(parser: ArgumentParser, arguments: Namespace) -> None:
+    method = arguments.method or "importance"
     for name, methods in _METHODS_OF_FLAG.items():
-        if getattr(arguments, name) is not None and arguments.method not in methods:
+        if getattr(arguments, name) is not None and method not in methods:
             parser.error(
-                f"--{name.replace('_', '-')} does not apply to --method {arguments.method}. "
+                f"--{name.replace('_', '-')} does not apply to --method {method}. "
                 f"Leave it out, or use --method {' or '.join(methods)}."
             )
 

@@ -1,6 +1,5 @@
 """From a case file to its results, by a new fit or from the saved fit of an output folder."""
 
-import secrets
 import shutil
 import sys
 import time
@@ -18,9 +17,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 import elgm
 import naomi
-from naomi.cli.arguments import LARGEST_SEED
 from naomi.cli.background import has_a_core_to_spare, started
+from naomi.cli.methods import choose_method, make_estimator
 from naomi.cli.preparation import Prepared, describe_inputs
+from naomi.cli.startup import compiling_ahead
 from naomi.inputs.calibration import Calibration, check_calibration, parse_calibration
 from naomi.inputs.case import Case, load_case
 from naomi.inputs.options import differing_options
@@ -29,14 +29,12 @@ from naomi.inputs.thresholds import Thresholds, parse_thresholds
 from naomi.outputs.calibration.strata import CalibrationError
 from naomi.outputs.files import SAVED_FIT, count_threads, read_record, read_results, unchanged, writers
 from naomi.outputs.folder import finish
-from naomi.outputs.record import METHODS, as_json
+from naomi.outputs.record import as_json
 from naomi.outputs.results import Results
 from naomi.outputs.summarise import Sample, draw_sample, summarise_sample
 from naomi.outputs.threads import meanwhile
-from naomi.prepare.times import Tables, is_full
+from naomi.prepare.times import Tables
 from naomi.storage import save_steps
-
-_AUTO_DRAWS = 4000
 
 
 class FitFailed(Exception):
@@ -83,9 +81,9 @@ def fit_case(arguments: Namespace, prepared: Prepared) -> Outcome:
     case, tables, thresholds = prepared.case, prepared.tables, prepared.thresholds
     wanted = None if arguments.no_calibration else prepared.calibration
     calibration = None if wanted is None else _checked(wanted, tables)
-    estimator = _estimator(arguments, naomi.FullModel() if is_full(tables) else naomi.SimplifiedModel())
+    estimator = make_estimator(arguments, tables)
     prepare, seconds, failure = naomi.Prepare(**case.options), {"prepare": prepared.seconds}, ""
-    with _plain_warnings(), _explaining_failure():
+    with _plain_warnings(), _explaining_failure(), compiling_ahead(choose_method(arguments, tables), arguments.jobs):
         with _timed(seconds, "fit"):
             estimator.fit(tables)
         with _timed(seconds, "outputs"):
@@ -146,19 +144,6 @@ def _checked(calibration: Calibration, tables: Tables) -> Calibration:
 
 def _as_given(case: Case) -> dict[str, object]:
     return {"model": as_json(case.options), "calibration": as_json(case.calibration)}
-
-
-def _estimator(arguments: Namespace, model: elgm.Model) -> elgm.Estimator:
-    settings = {
-        "random_state": secrets.randbelow(LARGEST_SEED) if arguments.seed is None else arguments.seed,
-        "n_jobs": arguments.jobs,
-        "k": arguments.k,
-        "n_components": arguments.n_components,
-        "correction": False if arguments.no_correction else None,
-        "n_draws": {"nuts": arguments.draws, "auto": max(arguments.draws, _AUTO_DRAWS)}.get(arguments.method),
-    }
-    given = {name: value for name, value in settings.items() if value is not None}
-    return getattr(elgm, METHODS[arguments.method])(model, **given)
 
 
 @contextmanager

@@ -11,7 +11,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import partial
 from pathlib import Path
 
-from naomi.cli.arguments import DEFAULT_METHOD
 from naomi.cli.postponing import postponed
 
 # SciPy, scikit-learn and joblib import these, which would double the time of their own imports.
@@ -27,14 +26,7 @@ _LARGEST_REUSED_BYTES = 31_000_000
 @contextmanager
 def starting_up(arguments: Namespace) -> Iterator[None]:
     """Load the libraries. For a fit, set `arguments.prepared`, and prepare the case meanwhile if a core is free."""
-    from naomi.cli.background import count_cores
-
     with ExitStack() as stack:
-        if arguments.command in ("fit", "demo") and getattr(arguments, "jobs", -1) != 1 and count_cores() > 1:
-            # A first run then compiles on two cores.
-            stack.enter_context(
-                _unless_set("ELGM_COMPILE_AHEAD", _calls_of(getattr(arguments, "method", DEFAULT_METHOD)))
-            )
         # A program that calls the command may have loaded them already, and may have threads, which a fork breaks.
         is_new = "pandas" not in sys.modules and threading.active_count() == 1
         with_model = arguments.command in ("fit", "demo", "calibrate")
@@ -71,10 +63,14 @@ def _preparing(case: Path, is_new: bool, may_fork: bool) -> Iterator[Callable[[]
         yield prepared
 
 
-def _calls_of(method: str) -> str:
-    """The file that lists the kernels that a run calls."""
+def compiling_ahead(method: str, jobs: int) -> AbstractContextManager[None]:
+    """Let a first run compile on two cores, from a list of the kernels that the method calls."""
+    from naomi.cli.background import count_cores
+
+    if jobs == 1 or count_cores() == 1:
+        return nullcontext()
     own = Path(__file__).with_name("first_run") / f"{method}.jsonl"
-    return str(own if own.exists() else own.with_stem(DEFAULT_METHOD))
+    return _unless_set("ELGM_COMPILE_AHEAD", str(own if own.exists() else own.with_stem("importance")))
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The full model's accuracy and speed, and where the command's time goes. Run it on a quiet machine:
 
-    python -m tests.benchmarks.full_model [accuracy] [speed] [large] [stages] [--reference FILE.elgm]
+    python -m tests.benchmarks.full_model [accuracy] [speed] [large] [stages] [--reference FILE.elgm] [--seeds N]
 
 `accuracy` sets each method beside a long run of NUTS on full-malawi. That run is kept in `--reference`, if it is given.
 `speed` times whole processes there against the R package's, and needs R: see baselines.py.
@@ -10,6 +10,7 @@
 import argparse
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,12 @@ import pandas as pd
 
 import elgm
 import naomi
+from naomi.cli.arguments import parse_arguments
+from naomi.cli.methods import make_estimator
 from naomi.outputs.frames import INDICATOR_KEY
 from naomi.prepare.times import quarters
 from tests.benchmarks.baselines import run_tmb
-from tests.benchmarks.measure import fit_case, run_command, show
+from tests.benchmarks.measure import fit_case, run_command, seconds, show
 from tests.references import INDICATORS, case_tables
 from tests.shared import shared_path
 
@@ -65,16 +68,18 @@ def accuracy(arguments):
     exact = exact[exact["time"].isin(["T1", "T2"])]
 
     def fitted(estimator, **settings):
-        return estimator(naomi.FullModel(), n_jobs=-1, **{"random_state": 0} | settings).fit(tables)
+        return estimator(naomi.FullModel(), n_jobs=-1, random_state=0, **settings).fit(tables)
 
     found = {
         "the R package's own summaries": pd.read_csv(shared_path("reference", CASE, "indicators.csv.gz")),
         "its method, 4,000 draws": summaries(fitted(elgm.EmpiricalBayes, correction=False), 4000),
         "eb, 4,000 draws": summaries(fitted(elgm.EmpiricalBayes), 4000),
     }
-    for seed in range(3):
-        default = fitted(elgm.LaplaceImportance, random_state=seed)
-        print(f"The default, seed {seed}: {default.verdict_} {default.warnings_}")
+    found["importance, 4,000 draws"] = summaries(fitted(elgm.LaplaceImportance), 4000)
+    for seed in range(arguments.seeds):
+        default = make_estimator(parse_arguments(["fit", CASE, "--out=unused", f"--seed={seed}"]), tables)
+        taken = seconds(partial(default.fit, tables))
+        print(f"The default, seed {seed}, in {taken:.1f} s: {default.verdict_} {default.warnings_}")
         found |= {f"default, seed {seed}, {n:,} draws": summaries(default, n) for n in (1000, 4000)}
     measured = {name: errors(table, exact) for name, table in found.items()}
     for kind, title in ("mean", "Error of the means, in sds (the default's target is 0.05)"), ("sd", "Error of log sd"):
@@ -86,7 +91,7 @@ def speed(arguments):
     nodes = elgm.EmpiricalBayes(naomi.SimplifiedModel()).fit(simplified).sample(1, scale="unconstrained")
     baseline = R_PACKAGE_IN_TMB_FITS * run_tmb(simplified, nodes)["seconds"]
     case = shared_path("cases", f"{CASE}.toml")
-    rows = {method: fit_case(case, "--method", method, repeats=3) for method in ("eb", "importance")}
+    rows = {"eb": fit_case(case, "--method", "eb", repeats=3), "the default": fit_case(case, repeats=3)}
     for row, target in zip(rows.values(), (30, 12), strict=True):
         row |= {"times faster": baseline / row["process"], "target": target}
     show(f"{CASE}, with calibration, 1,000 draws and the report, in seconds. The R package: {baseline:.0f}", rows)
@@ -96,7 +101,7 @@ def large(arguments):
     with tempfile.TemporaryDirectory() as scratch:
         run_command("simulate", "--districts", 774, "--out", Path(scratch, "country"), "--seed", 1)
         row = fit_case(Path(scratch, "country", "case_full.toml"))
-    show("774 districts, the full model by the default (targets: 600 s and 4 GiB)", {"importance": row})
+    show("774 districts, the full model by the default (targets: 600 s and 4 GiB)", {"the default": row})
 
 
 def stages(arguments):
@@ -114,6 +119,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--reference", type=Path)
+    parser.add_argument("--seeds", type=int, default=12)
     arguments = parser.parse_args()
     if not set(arguments.parts) <= set(PARTS):
         parser.error(f"the parts are {', '.join(PARTS)}")

@@ -193,6 +193,19 @@ def test_retries_at_a_wall_leave_the_posterior_exact():
     assert_distribution(fit, "intercept", grid_cdf(grid, -5 * np.exp(grid) - grid**2 / 2e4))
 
 
+@pytest.mark.filterwarnings("ignore:.*transitions diverged")
+@pytest.mark.parametrize("n_chains", [2, 7], ids=["one at a time", "with a spare lane"])
+def test_glides_that_keep_their_momentum_through_retries_leave_the_posterior_exact(n_chains):
+    """Twelve independent walls, whose draws are pooled."""
+    model = Model(Poisson(exp(IID("site", sigma=10.0))))
+    fit = NUTS(model, 30_000, n_chains=n_chains, target_accept=0.5, random_state=0).fit(LINE[:12], np.zeros(12))
+    statistics, grid = fit.posterior_.statistics, np.linspace(-70, 4, 20_000)
+    assert (statistics["n_steps"] > statistics["n_whole_steps"]).mean() > 0.1
+    uniform, ess = grid_cdf(grid, -np.exp(grid) - grid**2 / 200)(fit.posterior_.chains), fit.summary().ess.sum() / 2
+    for p in (0.01, 0.25, 0.5, 0.75, 0.99):
+        assert (uniform < p).mean() == pytest.approx(p, abs=4.5 * np.sqrt(p * (1 - p) / ess))
+
+
 def test_eight_schools_match_brute_force():
     """The data are from Rubin (1981)."""
     y, se = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])

@@ -13,13 +13,16 @@ from scipy import signal, sparse, stats
 import elgm
 from elgm import AR1, BYM2, ICAR, IID, RW2, EmpiricalBayes, Gaussian, Graph, Intercept, Model, Poisson, exp
 from elgm.engine.evaluation.objective import Workspace
+from elgm.engine.lanes import NARROW
 from elgm.engine.linalg.vectors import add_dense, add_dense_transposed
 from elgm.inference.mcmc.chains import Chains, Settings
 from elgm.inference.mcmc.convergence import assess
 from elgm.inference.mcmc.density import evaluate_rows
 from elgm.inference.mcmc.metric import learn_metric, to_positions, unit_metric
+from elgm.inference.mcmc.phases import Pace
 from elgm.inference.mcmc.run import Goal, run_to_goal
 from elgm.inference.mcmc.shear import invert_shear, learn_shear, shear_gradients
+from elgm.inference.mcmc.transitions import run_chains
 from elgm.inference.mcmc.transport import choice, elimination
 from elgm.inference.mcmc.transport.assembly import Layout
 from elgm.inference.mcmc.transport.ldl import factorise, factorise_backward
@@ -81,6 +84,22 @@ def test_the_energy_is_the_model_density_with_the_jacobian_and_has_its_gradient(
     log_density = MODELS[case[0]].log_density(X, Y, pd.DataFrame(points, columns=names))
     assert np.diff(energies) == pytest.approx(-np.diff(log_density + np.linalg.slogdet(jacobians)[1]), abs=1e-4)
     np.testing.assert_allclose(gradients, slopes, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("design", choice.DESIGNS)
+@pytest.mark.parametrize("duration", [0.0, 2.2], ids=["trees", "glides"])
+def test_a_chain_is_not_touched_by_those_in_the_other_lanes(design, duration):
+    geometry, names = warm_sampler("counts", design)
+    positions = 0.5 * np.random.default_rng(0).standard_normal((3, len(names)))
+    pace, seed = Pace(duration, 0.6 * bool(duration), 0, 5, 0.0, 0), np.random.SeedSequence(0)
+    calm = run_chains(geometry.target, NARROW, positions, np.full(3, 0.2), pace, 8, seed)
+    # One neighbour overflows, and the other needs retries.
+    wild = run_chains(geometry.target, NARROW, positions * [[1e4], [1], [3]], np.array([0.2, 0.2, 1]), pace, 8, seed)
+    assert geometry.width == NARROW and np.ptp(calm.points[1], axis=0).all()
+    np.testing.assert_array_equal(wild.points[1], calm.points[1])
+    alone = evaluate_rows(geometry.target, positions, 1)
+    for found, expected in zip(geometry.evaluate(positions), alone, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
 
 @CASES

@@ -241,6 +241,8 @@ def test_some_rows_have_the_values_that_they_have_among_all(new):
         np.testing.assert_array_equal(result.evaluate(draws, "data", new, rows=rows), whole["data"][:, rows])
     mixed = result.evaluate(draws, names, new, rows={"total": [7]})
     assert [values.shape[1] for values in mixed.values()] == [200, 1, 200]
+    with pytest.raises(ValueError, match="key 'totl'"):
+        result.evaluate(draws, names, new, rows={"totl": [7]})
     with pytest.raises(ValueError, match="among the 200 rows"):
         result.evaluate(draws, rows=[200])
     with pytest.raises(ValueError, match="'x' is missing"):

@@ -17,9 +17,11 @@ from markupsafe import escape
 from shapely.geometry import shape
 
 import elgm
-from naomi.cli import main
+from naomi.cli import main, methods
+from naomi.cli.arguments import parse_arguments
 from naomi.cli.background import has_a_core_to_spare
 from naomi.cli.early_map import parse_map
+from naomi.cli.preparation import prepare_case
 from naomi.inputs import geojson
 from naomi.inputs.areas import read_areas
 from naomi.inputs.case import read_case
@@ -307,7 +309,7 @@ sys.addaudithook(stop_midway)
 
 
 def test_a_kill_during_the_demo_leaves_nothing(naomi, tmp_path, monkeypatch):
-    monkeypatch.setattr(elgm.LaplaceImportance, "fit", lambda self, X: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(elgm.NUTS, "fit", lambda self, X: signal.raise_signal(signal.SIGTERM))
     assert (naomi("demo", "--out", tmp_path / "out")[0], os.listdir(tmp_path)) == (143, [])
 
 
@@ -328,8 +330,8 @@ def test_the_demo_needs_nothing_from_outside(naomi, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     status, text = naomi("demo")
     out = tmp_path / "naomi-demo"
-    assert (status, record(out)["method"], record(out)["converged"]) == (0, "importance", True)
-    assert all("reweighted to mend" in line for line in text.splitlines() if "Warning" in line)
+    assert (status, record(out)["method"], record(out)["converged"]) == (0, "nuts", True)
+    assert "Warning" not in text
     assert "Simulated country" in (out / "report.html").read_text(encoding="utf-8")
     assert naomi("check", out / "inputs" / "case.toml")[0] == 0
 
@@ -399,6 +401,24 @@ def test_nuts_saves_the_draws_asked_for_and_reports_on_the_whole_chains(naomi, c
     assert parameters["rhat"].max() == pytest.approx(info["diagnostics"]["max_rhat"])
     with np.load(tmp_path / "out" / "draws.npz") as saved:
         assert len(saved["draws"]) == 50
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "most", "expected"),
+    [
+        ("case", [], 5, ("LaplaceImportance", None, None)),
+        ("case_full", [], 5, ("NUTS", 4000, 100)),
+        ("case_full", ["--draws=9000"], 5, ("NUTS", 9000, 100)),
+        ("case_full", [], 4, ("LaplaceImportance", None, None)),
+        ("case_full", ["--no-correction"], 5, ("LaplaceImportance", None, None)),
+        ("case_full", ["--method=nuts"], 4, ("NUTS", 1000, 400)),
+    ],
+)
+def test_only_a_full_case_of_modest_size_is_sampled_unasked(case, monkeypatch, name, flags, most, expected):
+    monkeypatch.setattr(methods, "MOST_SAMPLED_DISTRICTS", most)
+    path = case.with_stem(name)
+    chosen = methods.make_estimator(parse_arguments(["fit", str(path), "--out=out", *flags]), prepare_case(path).tables)
+    assert (type(chosen).__name__, *map(chosen.get_params(deep=False).get, ["n_draws", "target_ess"])) == expected
 
 
 def test_auto_records_the_method_that_it_chose(naomi, case, tmp_path, monkeypatch):

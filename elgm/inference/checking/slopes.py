@@ -25,6 +25,7 @@ class Slopes:
         self._mode = np.array([one.point.mode for one in gaussians])[walkers.node]
         self._at_mode = laplace.gradients(self._mode, walkers.theta)[1][:, self._mode.shape[1] :]
         expansions = [one.expansion for one in gaussians if one.expansion]
+        assert len(expansions) == len(gaussians)
         self._laplace_slope = np.array([expansion.gradient for expansion in expansions])[walkers.node]
         to_mean = [expansions[k].shift for k in walkers.node]
         # The Laplace slope is made of f0, that trace and b times the way to the mean, so it gives the trace.

@@ -109,7 +109,7 @@ DETAILS = {
 
 _APPROXIMATE = (
     "It is an approximation, so its intervals and the chances on the target maps are a little less exact than they "
-    "could be. For final figures, fit again with --method importance."
+    "could be. For final figures, fit again without --method."
 )
 # The words for values that are themselves keys. A key that has none is shown as it is.
 TERMS = {
@@ -134,7 +134,7 @@ TERMS = {
         "pca-aghq": f"Adaptive quadrature on principal components (PCA-AGHQ). {_APPROXIMATE}",
         "importance": "Importance sampling, an approximation that carries all the model's uncertainty into the "
         "intervals.",
-        "nuts": "Markov chain Monte Carlo (NUTS), the slowest method, and the most exact once its chains agree.",
+        "nuts": "Markov chain Monte Carlo (NUTS), the most exact method once its chains agree.",
     },
     "effect": {
         "beta_lambda": "A national level of incidence that differs from Spectrum's",
