@@ -195,8 +195,9 @@ def test_retries_at_a_wall_leave_the_posterior_exact():
 
 @pytest.mark.filterwarnings("ignore:.*transitions diverged")
 @pytest.mark.parametrize("n_chains", [2, 7], ids=["one at a time", "with a spare lane"])
-def test_glides_that_keep_their_momentum_through_retries_leave_the_posterior_exact(n_chains):
-    """Twelve independent walls, whose draws are pooled."""
+def test_glides_that_keep_their_momentum_through_retries_leave_the_posterior_exact(n_chains, monkeypatch):
+    """Twelve independent walls, whose draws are pooled. Any fault grows with the share that is kept."""
+    monkeypatch.setattr(chains, "_PERSISTENCE", 0.95)
     model = Model(Poisson(exp(IID("site", sigma=10.0))))
     fit = NUTS(model, 30_000, n_chains=n_chains, target_accept=0.5, random_state=0).fit(LINE[:12], np.zeros(12))
     statistics, grid = fit.posterior_.statistics, np.linspace(-70, 4, 20_000)
