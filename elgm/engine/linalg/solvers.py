@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from elgm.engine.arrays import Floats, Index, Ints, as_index, for_kernel, pointers, ranges
-from elgm.engine.lanes import WIDTH, zeros
+from elgm.engine.lanes import NARROW, zeros
 from elgm.engine.linalg import cholesky, cholmod, triangular
 from elgm.engine.linalg.ordering import best_order
 from elgm.engine.linalg.symbolic import column_counts, lay_out, small_branches, work_size
@@ -125,7 +125,7 @@ class Factor:
             raise ValueError(f"Expected rows of length {analysis.size}, not an array of shape {rows.shape}.")
         result, batch = np.empty(rows.shape), min(len(rows), _LARGEST_BATCH)
         if len(rows) <= _FEW_VECTORS or analysis.factor_size <= _CACHED_ENTRIES:
-            memory = zeros(analysis.size + analysis.tallest, WIDTH if len(rows) >= WORTH_LANES else 1)
+            memory = zeros(analysis.size + analysis.tallest, NARROW if len(rows) >= WORTH_LANES else 1)
             x, work = memory[: analysis.size], memory[analysis.size :]
             triangular.divide_rows(analysis.pattern, self.values, rows, result, x, work, transposed)
             return result

@@ -4,7 +4,7 @@ import numpy as np
 
 from elgm.engine.arrays import Floats, Index
 from elgm.engine.jit import lean_kernel
-from elgm.engine.lanes import WIDTH, cells
+from elgm.engine.lanes import NARROW, cells
 from elgm.engine.linalg.lapack import LOWER, PLAIN, RIGHT, TURNED, at, dgemm, dtrsm
 from elgm.engine.linalg.symbolic import Pattern
 
@@ -104,7 +104,7 @@ def divide_rows(
 
     It takes one row at a time, or one in each lane if `x` and `work` have lanes.
     """
-    (count, size), flat, order, width = rows.shape, at(x, 0), pattern.order, WIDTH if x.ndim > 1 else 1
+    (count, size), flat, order, width = rows.shape, at(x, 0), pattern.order, NARROW if x.ndim > 1 else 1
     for start in range(0, count, width):
         for lane in range(width):
             source = at(rows, min(start + lane, count - 1) * size)

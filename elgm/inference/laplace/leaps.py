@@ -10,7 +10,7 @@ from elgm.engine.evaluation.many import fill_gradients
 from elgm.engine.evaluation.program import Program, State
 from elgm.engine.hessian.downdate import DowndatedFactor
 from elgm.engine.jit import lean_kernel
-from elgm.engine.lanes import WIDTH, numbers_at, zeros
+from elgm.engine.lanes import NARROW, numbers_at, zeros
 from elgm.engine.linalg.solvers import WORTH_LANES, Factor
 from elgm.engine.linalg.symbolic import Pattern
 from elgm.engine.linalg.triangular import divide_rows
@@ -38,7 +38,7 @@ def gather_roots(factors: list[Factor]) -> Roots:
     axes = np.reshape([factor.axes for factor in downdated], (*shape, analysis.size))
     stretches = np.reshape([factor.stretches for factor in downdated], shape)
     addresses = np.array([factor.values.ctypes.data for factor in factors], dtype=np.uintp)
-    memory = (zeros(analysis.size + analysis.tallest, width) for width in (1, WIDTH))
+    memory = (zeros(analysis.size + analysis.tallest, width) for width in (1, NARROW))
     return Roots(analysis.pattern, addresses, axes, stretches, *memory)
 
 
