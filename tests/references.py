@@ -9,11 +9,16 @@ from pathlib import Path
 import pandas as pd
 
 import naomi
-from naomi.outputs.files import write_results
+from naomi.outputs.files import writers
 from naomi.outputs.summarise import summarise
 from tests.shared import shared_path
 
 INDICATORS = ["prevalence", "art_coverage", "incidence", "art_current"]
+
+
+def write_tables(results, folder):
+    for name, write in writers(results).items():
+        write(folder / name)
 
 
 def prepare(path):
@@ -37,7 +42,7 @@ def reference_values(case):
 def score(fit, case, n_draws=4000):
     """The shared scorer's figures for the files that the command would write."""
     with tempfile.TemporaryDirectory() as folder:
-        write_results(summarise(fit, n_draws), Path(folder))
+        write_tables(summarise(fit, n_draws), Path(folder))
         return runpy.run_path(str(shared_path("score.py")))["score"](Path(folder), shared_path("reference", case))
 
 

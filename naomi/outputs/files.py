@@ -44,11 +44,6 @@ def writers(results: Results) -> dict[str, Callable[[Path], object]]:
     }
 
 
-def write_results(results: Results, folder: Path) -> None:
-    for name, write in writers(results).items():
-        write(folder / name)
-
-
 def read_results(folder: Path, with_indicators: bool = True) -> Results:
     """The results in a folder from `naomi fit`, `calibrate` or `demo`. It loads no model, and reads no input file.
 

@@ -15,11 +15,11 @@ from sklearn.pipeline import make_pipeline
 import elgm
 import naomi
 from naomi.outputs import districts
-from naomi.outputs.files import write_results
 from naomi.outputs.record import as_json
 from naomi.outputs.summaries import SUMMARIES, summarise_rows
 from naomi.outputs.summarise import summarise
 from naomi.simulate.country import simulate_country
+from tests.references import write_tables
 from tests.shared import CASES, shared_path
 
 KEY = ["indicator", "area_id", "sex", "age_group"]
@@ -134,7 +134,7 @@ def test_real_cases_are_plausible(case):
 
 
 def test_the_scoring_script_reads_the_files(tmp_path):
-    write_results(shared_results("malawi"), tmp_path)
+    write_tables(shared_results("malawi"), tmp_path)
     scores = runpy.run_path(shared_path("score.py"))["score"](tmp_path, shared_path("reference", "malawi"))
     # Empirical Bayes errs by about 0.1 sd, and 200 draws add 0.07. Rows out of place would score many times that.
     assert len(scores) == 12
