@@ -294,7 +294,7 @@ def test_sample_thins_evenly_and_repeats_only_beyond_the_chains():
 
 
 def test_long_chains_are_stored_thinned(monkeypatch):
-    settings = {"n_draws": 400, "target_ess": 1e6, "max_draws": 4004, "random_state": 0}
+    settings = {"n_draws": 400, "target_ess": 1e6, "target_rhat": 1.1, "max_draws": 4004, "random_state": 0}
     with pytest.warns(ConvergenceWarning):
         whole = NUTS(GROUPED, **settings).fit(X, Y)
         monkeypatch.setattr(run, "MOST_STORED_VALUES", 8000)

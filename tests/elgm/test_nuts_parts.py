@@ -15,6 +15,7 @@ from elgm import AR1, BYM2, ICAR, IID, RW2, EmpiricalBayes, Gaussian, Graph, Int
 from elgm.engine.evaluation.objective import Workspace
 from elgm.engine.lanes import NARROW
 from elgm.engine.linalg.vectors import add_dense, add_dense_transposed
+from elgm.inference.mcmc import run
 from elgm.inference.mcmc.chains import Chains, Settings
 from elgm.inference.mcmc.convergence import assess
 from elgm.inference.mcmc.density import evaluate_rows
@@ -287,6 +288,14 @@ def test_costly_chains_warm_up_again_only_if_they_could_not_reach_their_goal(cor
     chains, goal = CostlyChains(correlation), Goal(4000, 40_000, 400, 1.01)
     convergence = run_to_goal(chains, goal)[1]
     assert goal.shortfall(convergence) <= 1 and (chains.correlation == 0) == restarts
+
+
+def test_thinning_never_puts_the_target_for_rhat_out_of_reach(monkeypatch):
+    monkeypatch.setattr(run, "MOST_STORED_VALUES", 1)
+    goal, rng = Goal(1000, 20_000, 400, 1.01), np.random.default_rng(0)
+    trace = run.Trace(goal.fewest_stored(8))
+    trace.add(rng.standard_normal((8, 800, 1000)), np.zeros((8, 800, 8)), 10)
+    assert trace.thinning == 2 and goal.shortfall(assess(trace.stored()[0])) <= 1
 
 
 def test_slow_chains_first_glide_further_and_then_grow_trees():

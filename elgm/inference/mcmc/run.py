@@ -13,6 +13,8 @@ from elgm.inference.parallel.runner import progress_bar
 
 MOST_STORED_VALUES = 30_000_000
 _SHORTEST_RUN = 100
+# Among thousands of parameters, chains of n independent draws show an R-hat of up to about 1 + 2.5 / n by chance.
+_CHANCE_RHAT = 4.0
 # Chains with an ESS below this share of their draws warm up again, if those draws took no longer than this to make.
 # They also do so once if they could not otherwise reach their goal.
 _POOR_MIXING, _BEARABLE_SECONDS, _MOST_RESTARTS = 0.05, 30.0, 3
@@ -27,6 +29,10 @@ class Goal:
     ess: float
     rhat: float
 
+    def fewest_stored(self, n_chains: int) -> float:
+        """Thinning to fewer would leave too few draws, or put the target for R-hat out of reach."""
+        return max(self.n_draws, n_chains * max(_SHORTEST_RUN, _CHANCE_RHAT / (self.rhat - 1)))
+
     def shortfall(self, convergence: Convergence) -> float:
         """Roughly how many times longer the chains must be. At most 1 when the targets hold."""
         return float(max(self.ess / _least_ess(convergence), (convergence.rhat.max() - 1) / (self.rhat - 1)))
@@ -35,10 +41,10 @@ class Goal:
 class Trace:
     """Every `thinning`-th draw with its statistics, and counts over all the draws."""
 
-    def __init__(self, n_draws: int) -> None:
+    def __init__(self, fewest: float) -> None:
         self.length = self.divergences = self.saturations = 0
         self.thinning = 1
-        self._n_draws = n_draws
+        self._fewest = fewest
         self._parts: list[tuple[Floats, Floats]] = []
 
     def add(self, draws: Floats, records: Floats, max_depth: int) -> None:
@@ -47,8 +53,8 @@ class Trace:
         self.length += draws.shape[1]
         self.divergences += int(records[..., DIVERGING].sum())
         self.saturations += int((records[..., DEPTH] == max_depth).sum())
-        fewest = max(2 * self._n_draws, 2 * len(draws) * _SHORTEST_RUN, MOST_STORED_VALUES // draws.shape[2] + 1)
-        while len(draws) * (self.length // self.thinning) >= fewest:
+        most = max(2 * self._fewest, MOST_STORED_VALUES // draws.shape[2] + 1)
+        while len(draws) * (self.length // self.thinning) >= most:
             draws, records = self.stored()
             self._parts, self.thinning = [(draws[:, ::2].copy(), records[:, ::2])], 2 * self.thinning
 
@@ -60,7 +66,8 @@ class Trace:
 
 def run_to_goal(chains: Chains, goal: Goal) -> tuple[Trace, Convergence]:
     """Draws of the latent field and theta. Those made before warming up again are dropped."""
-    n_chains, trace, restarts = chains.settings.n_chains, Trace(goal.n_draws), 0
+    n_chains, restarts = chains.settings.n_chains, 0
+    trace = Trace(goal.fewest_stored(n_chains))
     least = max(-(-goal.n_draws // n_chains), _SHORTEST_RUN)
     limit = max(goal.max_draws // n_chains, least)
     length = first = max(least, min(int(goal.ess * 2 / n_chains), limit))
@@ -81,7 +88,7 @@ def run_to_goal(chains: Chains, goal: Goal) -> tuple[Trace, Convergence]:
             is_hopeless = not restarts and shortfall * length > limit
             if is_poor and restarts < _MOST_RESTARTS and (is_bearable or is_hopeless):
                 chains.take_more_care(_change_field(trace.stored()[0], chains.scales.problem.inverse_basis))
-                trace, length, restarts = Trace(goal.n_draws), first, restarts + 1
+                trace, length, restarts = Trace(goal.fewest_stored(n_chains)), first, restarts + 1
             else:
                 length = min(int(length * np.clip(1.05 * shortfall, 1.15, 1.6)), limit)
 
