@@ -12,8 +12,8 @@ from naomi.prepare.times import Tables, is_full
 # The Laplace approximation is biased on the full model, and up to this size sampling costs about as little.
 MOST_SAMPLED_DISTRICTS = 200
 _AMPLE_DRAWS = 4000
-# Four chains share one core's vector lanes, so these fill two.
-_CHAINS = {"n_chains": 8, "n_warmup": 120}
+# Four chains share one core's vector lanes, so these fill two. Twice the chains need twice the draws for R-hat.
+_CHAINS = {"n_chains": 8, "n_warmup": 120, "max_draws": 40_000}
 # The default stops once the slowest parameter's mean is known to a tenth of an sd. With so few effective draws over
 # eight chains, R-hat is about 1.08 by chance.
 _BRIEF = {"target_ess": 100, "target_rhat": 1.1, "target_accept": 0.85}

@@ -18,7 +18,8 @@ _CHANCE_RHAT = 4.0
 # Chains with an ESS below this share of their draws warm up again, if those draws took no longer than this to make.
 # They also do so once if they could not otherwise reach their goal.
 _POOR_MIXING, _BEARABLE_SECONDS, _MOST_RESTARTS = 0.05, 30.0, 3
-# Starting again costs about this many times the draws that it drops, so a nearer goal is reached by going on.
+# Starting again costs about this many times the draws that it drops, so chains go on to a nearer goal, if that is well
+# within their limit.
 _COST_OF_RESTART = 4.0
 
 
@@ -83,7 +84,8 @@ def run_to_goal(chains: Chains, goal: Goal) -> tuple[Trace, Convergence]:
             if shortfall <= 1 or length == limit:
                 return trace, convergence
             is_poor = _least_ess(convergence) < _POOR_MIXING * length * n_chains / trace.thinning
-            is_poor &= shortfall > _COST_OF_RESTART and trace.saturations < 0.1 * length * n_chains
+            is_poor &= shortfall > min(_COST_OF_RESTART, 0.5 * limit / length)
+            is_poor &= trace.saturations < 0.1 * length * n_chains
             is_bearable = first * n_chains * chains.seconds_per_draw < _BEARABLE_SECONDS
             is_hopeless = not restarts and shortfall * length > limit
             if is_poor and restarts < _MOST_RESTARTS and (is_bearable or is_hopeless):
