@@ -9,7 +9,7 @@ from naomi.cli.arguments import LARGEST_SEED
 from naomi.outputs.record import METHODS
 from naomi.prepare.times import Tables, is_full
 
-# The Laplace approximation is biased on the full model, and up to this size sampling costs about as little.
+# The Laplace approximation is biased on the full model, and up to this size sampling costs at most twice as much.
 MOST_SAMPLED_DISTRICTS = 200
 _AMPLE_DRAWS = 4000
 # Four chains share one core's vector lanes, so these fill two. Twice the chains need twice the draws for R-hat.

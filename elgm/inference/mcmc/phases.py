@@ -27,7 +27,7 @@ N_NOTES = FIRST_OWN_NOTE + 5
 class Pace(NamedTuple):
     duration: float  # If positive, trajectories glide for about this long and are not tested for U-turns.
     persistence: float  # The share of its momentum that a glide hands on to the next.
-    least_depth: int  # Nor are spans of fewer doublings than this.
+    least_depth: int  # Spans of fewer doublings than this are not tested for U-turns.
     max_depth: int
     target_accept: float  # If positive, the step size follows it by stochastic approximation.
     done: int  # The iterations for which it has already done so.

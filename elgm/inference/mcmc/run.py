@@ -14,6 +14,7 @@ from elgm.inference.parallel.runner import progress_bar
 MOST_STORED_VALUES = 30_000_000
 _SHORTEST_RUN = 100
 # Among thousands of parameters, chains of n independent draws show an R-hat of up to about 1 + 2.5 / n by chance.
+# This leaves room for the slow ones too.
 _CHANCE_RHAT = 4.0
 # Chains with an ESS below this share of their draws warm up again, if those draws took no longer than this to make.
 # They also do so once if they could not otherwise reach their goal.

@@ -111,7 +111,7 @@ def _join(old: Floats, new: Floats) -> bool:
 def start_glide(work: Work, reach: int) -> None:
     """From the window that holds CHOICE to another, this many steps further on (Neal 1994).
 
-    A tree's draw is on average half its length from its start, and a glide's is four fifths.
+    A tree's draw is on average half its length from its start, and a glide's is eight ninths.
     """
     pace, random, space, notes = work
     width = 1 + reach // _WINDOW
